@@ -1,0 +1,74 @@
+"""Simulates one run of an MCML file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._adjoints import simulate
+from .._scene import Absorption, Pencil, Reflectance, Slab, Transmittance
+from .conventions import BinnedPower, specular_reflectance, starts_with_glass, to_output
+from .mco import McmlOutput
+from .run import McmlRun
+
+
+def count_bins(run: McmlRun) -> int:
+    """The number of bins in the run's three tallies."""
+    return run.nr * (run.nz + 2 * run.na)
+
+
+@jax.jit
+def _simulate_batch(
+    key: jax.Array, index: int, medium: Slab, source: Pencil, tallies: Any, size: int
+) -> tuple[Any, jax.Array]:
+    key = jax.random.fold_in(key, index)
+    light = simulate(key, medium, source, size, tallies=tallies)
+    return light.tallies, light.truncated
+
+
+def _batch_sizes(run: McmlRun) -> list[int]:
+    # Set by the run alone, never by the clock, so that a seed gives one result.
+    # A batch must be worth the cost of clearing and summing the grid.
+    size = max(min(run.n_photons // 20, 1_000_000), 50_000, count_bins(run) // 10)
+    whole, rest = divmod(run.n_photons, size)
+    return [size] * whole + [rest] * (rest > 0)
+
+
+def simulate_run(
+    key: jax.Array, run: McmlRun, *, on_batch: Callable[[int], object] = lambda _: None
+) -> tuple[McmlOutput, float]:
+    """The run's output, and the fraction of the power that unfinished walks carried.
+
+    `on_batch` is told the number of photons in each batch as it ends.
+    """
+    power = BinnedPower(
+        absorbed=np.zeros((run.nr, run.nz)),
+        reflected=np.zeros((run.nr, run.na)),
+        transmitted=np.zeros((run.nr, run.na)),
+    )
+    source, source_power = Pencil(), 1.0
+    if starts_with_glass(run):
+        # Both faces of the glass count as specular, so the walk starts below it.
+        source_power = 1 - specular_reflectance(run)
+        if len(run.layers) == 1:
+            power.transmitted[0, 0] = source_power
+            on_batch(run.n_photons)
+            return to_output(run, power), 0.0
+        source = Pencil(position=(0, 0, run.layers[0].thickness))
+
+    medium = run.medium
+    tallies = (
+        Absorption(radii=run.radii, depths=run.depths),
+        Reflectance(radii=run.radii, angles=run.angles),
+        Transmittance(radii=run.radii, angles=run.angles),
+    )
+    truncated = 0.0
+    for index, size in enumerate(_batch_sizes(run)):
+        binned, cut = _simulate_batch(key, index, medium, source, tallies, size)
+        share = source_power * size / run.n_photons
+        for total, part in zip(power, binned, strict=True):
+            total += share * np.asarray(part, dtype=np.float64)
+        truncated += share * float(cut)
+        on_batch(size)
+    return to_output(run, power), truncated
