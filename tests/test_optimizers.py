@@ -43,12 +43,10 @@ def start():
 
 def noisy_gradient(key, params, n_photons):
     """Of sum((x - 1)**2), with noise that falls as the sample grows."""
-    noise = optax.tree.random_like(key, params)
-    return jax.tree.map(
-        lambda x, e: 2 * (x - 1) + e / jnp.sqrt(n_photons.astype(x.dtype)),
-        params,
-        noise,
-    )
+    # Keys are random bits already, and a sampler would be slow to compile.
+    uniform = (jax.random.key_data(key)[0] % 1024).astype(float) / 1023
+    noise = (4 * uniform - 2) / jnp.sqrt(n_photons.astype(float))
+    return jax.tree.map(lambda x: 2 * (x - 1) + noise.astype(x.dtype), params)
 
 
 def stepper(optimizer, grad_fn=noisy_gradient):

@@ -18,8 +18,8 @@ They know nothing of light, and all keep one contract.
 - State holds no key, and keeps its shapes and types from `init` on.
 """
 
+from .._count import PhotonCount as PhotonCount
 from ._adaptive import adapt_sample_size, adaptive_sgd
-from ._count import PhotonCount as PhotonCount
 from ._geometric import geometric_sample_size
 from ._lipschitz import estimate_lipschitz
 from ._state import LipschitzState as LipschitzState

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._count import gradient_cost
 from ._arguments import positive_scalar, require, sample_size_range, whole_number
-from ._count import gradient_cost
 from ._sampling import GradFn, run_if
 from ._state import SampleSizeState, count_step, enlarged, initial_state
 from ._variance import measure_variance

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._count import PhotonCount, gradient_cost
 from ._arguments import require, whole_number
-from ._count import PhotonCount, gradient_cost
 from ._sampling import GradFn, draw_gradient, run_if
 from ._state import LipschitzState, sample_size
 

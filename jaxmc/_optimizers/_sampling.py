@@ -48,4 +48,5 @@ def run_if(
         pending, arrays = jax.lax.optimization_barrier((carry[0], arrays))
         return ~pending, function(*eqx.combine(arrays, rest))
 
-    return jax.lax.while_loop(lambda carry: carry[0], run, (due, otherwise))[1]
+    start: tuple[Array, _Result] = (due, otherwise)
+    return jax.lax.while_loop(lambda carry: carry[0], run, start)[1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._count import PhotonCount, gradient_cost
+from .._count import PhotonCount, gradient_cost
 
 
 class SampleSizeState(NamedTuple):
@@ -75,7 +75,7 @@ def enlarged(size: ArrayLike, extra: Array, largest: int) -> Array:
     """Adds a whole float to a size as integers, which float32 would round."""
     room = largest - jnp.asarray(size, jnp.int32)
     extra = jnp.where(extra > 0, jnp.minimum(extra, float(largest)), 0.0)
-    return size + jnp.minimum(extra.astype(jnp.int32), room)
+    return jnp.add(size, jnp.minimum(extra.astype(jnp.int32), room))
 
 
 _State = TypeVar("_State", SampleSizeState, LipschitzState)

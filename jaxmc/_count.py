@@ -87,6 +87,14 @@ class PhotonCount(eqx.Module):
         """This count where `condition` holds, and zero elsewhere."""
         return jax.tree.map(lambda word: jnp.where(condition, word, 0), self)
 
+    def halved(self) -> "PhotonCount":
+        """Half of this count, rounded down."""
+        return PhotonCount(self.high >> 1, (self.high << 31) | (self.low >> 1))
+
+    def rounded(self) -> Array:
+        """The nearest float, traced or not."""
+        return self.high.astype(float) * float(_WORD) + self.low.astype(float)
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         high, low = (np.asarray(word, np.int64) for word in (self.high, self.low))
         return np.asarray(high * _WORD + low, dtype)
