@@ -1,0 +1,1 @@
+"""Optics and random numbers, as functions of one photon's scalars."""

@@ -1,0 +1,75 @@
+"""Directions as tuples of components, which `vmap` turns into separate arrays.
+
+z comes last. A slab's walk may keep z alone.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Vector = tuple[Array, ...]
+
+# Taylor's series of sin(pi x), good to float32's precision for |x| <= 1/2.
+_SINE = [
+    (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)
+]
+
+
+def _sine_of_pi_times(x: Array) -> Array:
+    # XLA does not vectorize its own sine on the CPU.
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(_SINE):
+        total = total * (x * x) + coefficient
+    return total * x
+
+
+def on_circle(uniform: Array) -> tuple[Array, Array]:
+    """The cosine and sine of a uniform angle."""
+    half_turns = 2 * uniform - 1
+    from_top = 0.5 - jnp.abs(half_turns)
+    sine = _sine_of_pi_times(0.5 - jnp.abs(from_top))
+    return _sine_of_pi_times(from_top), jnp.copysign(sine, half_turns)
+
+
+def sine_of(cosine: Array) -> Array:
+    return jnp.sqrt(jnp.maximum((1 - cosine) * (1 + cosine), 0))
+
+
+def deflect(direction: Vector, cosine: Array, uniform: Array) -> Vector:
+    """Turns a unit vector through an angle, at a uniform azimuth.
+
+    The new z depends on the old z alone, so keeping x and y changes no path.
+    """
+    z, sine = direction[-1], sine_of(cosine)
+    in_plane, out_of_plane = (sine * part for part in on_circle(uniform))
+    tilt = sine_of(z)
+    new_z = jnp.clip(z * cosine + tilt * in_plane, -1, 1)
+    if len(direction) == 1:
+        return (new_z,)
+    x, y, _ = direction
+    vertical = x * x + y * y < 1e-30
+    scale = jax.lax.rsqrt(jnp.where(vertical, 1, x * x + y * y))
+    x, y = jnp.where(vertical, 1, x * scale), y * scale
+    radial = tilt * cosine - z * in_plane
+    return (radial * x - out_of_plane * y, radial * y + out_of_plane * x, new_z)
+
+
+def isotropic(first: Array, second: Array) -> Array:
+    """A direction, uniform on the sphere, from two uniforms."""
+    z = 2 * first - 1
+    x, y = on_circle(second)
+    return jnp.stack([sine_of(z) * x, sine_of(z) * y, z])
+
+
+def normalize(vector: Array) -> Array:
+    vector = vector / jnp.max(jnp.abs(vector))  # squares could underflow or overflow
+    return vector / jnp.sqrt(jnp.sum(vector**2))
+
+
+def perpendiculars(axis: Array) -> tuple[Array, Array]:
+    """Two unit vectors that complete a unit `axis` to an orthonormal basis."""
+    helper = (jnp.arange(3) == jnp.argmin(jnp.abs(axis))).astype(float)
+    first = normalize(jnp.cross(axis, helper))
+    return first, jnp.cross(axis, first)

@@ -1,0 +1,65 @@
+"""Bins given by their edges."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import Rule, as_floats, is_traced
+from .geometry import look_up, search
+
+EDGES = Rule(
+    lambda edges: (edges[1:] > edges[:-1]).all() & (edges[0] >= 0),
+    "bin edges that rise from 0 or more",
+)
+
+
+class Bins(eqx.Module):
+    """Each bin holds its lower edge. The last edge may be infinite."""
+
+    edges: Array
+    even: bool = eqx.field(static=True)
+
+    def __init__(self, name: str, edges: Any) -> None:
+        self.edges = as_floats(name, edges)
+        if self.edges.ndim != 1 or self.edges.size < 2:
+            raise ValueError(
+                f"`{name}` must be a 1-D array of two or more bin edges, but has "
+                f"shape {self.edges.shape}."
+            )
+        self.even = not is_traced(self.edges) and _is_even(np.asarray(self.edges))
+
+    @property
+    def count(self) -> int:
+        return self.edges.shape[-1] - 1
+
+    def find(self, value: Array) -> Array:
+        """The bin's index, or -1."""
+        edges = self.edges
+        if self.even:
+            guess = (value - edges[0]) * ((self.count - 1) / (edges[-2] - edges[0]))
+            index = jnp.clip(guess + 0.5, 0, self.count - 1).astype(jnp.int32)
+            index -= (value < look_up(edges, index)).astype(jnp.int32)
+        else:
+            index = search(edges, value) - 1
+        return jnp.where((value >= edges[0]) & (value < edges[-1]), index, -1)
+
+
+def _is_even(edges: np.ndarray) -> bool:
+    """Whether a division finds the nearest edge. The last bin may have any width."""
+    lower = edges[:-1].astype(np.float64)
+    if lower.size < 2 or not (np.abs(lower) < math.inf).all():
+        return False
+    ideal, step = np.linspace(lower[0], lower[-1], lower.size, retstep=True)
+    return bool(np.abs(lower - ideal).max() < 0.1 * step)
+
+
+def joint_index(indices: list[Array], counts: tuple[int, ...]) -> Array:
+    """The flat index in C order, or -1 if any index is."""
+    flat, found = jnp.int32(0), jnp.array(True)
+    for index, count in zip(indices, counts, strict=True):
+        flat, found = flat * count + index, found & (index >= 0)
+    return jnp.where(found, flat, -1)

@@ -1,0 +1,120 @@
+"""Where a medium's cells are, and their refractive indices."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# A point this close to a plane, relative to its coordinate, is on it. Float32 sums
+# of thicknesses miss the depth that the user means by a few parts in ten million.
+ON_PLANE = 4e-6
+
+
+def look_up(field: Array, index: Array) -> Array:
+    """A cell's value. Scalar fields cost nothing, and stray indices are clipped."""
+    if field.ndim == 0:
+        return field
+    return field.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def search(edges: Array, value: Array) -> Array:
+    """How many of the sorted `edges` are at or below `value`."""
+    found = jnp.searchsorted(edges, value, side="right", method="scan_unrolled")
+    return found.astype(jnp.int32)
+
+
+class Axis(eqx.Module):
+    """A row of cells from 0. `edges` is `None` if they share one scalar width."""
+
+    widths: Array
+    edges: Array | None
+    count: int = eqx.field(static=True)
+
+    def __init__(self, widths: Array, count: int) -> None:
+        self.widths, self.count = widths, count
+        self.edges = jnp.pad(jnp.cumsum(widths), (1, 0)) if widths.ndim else None
+
+    def edge(self, index: Array | int) -> Array:
+        index = jnp.asarray(index, jnp.int32)
+        if self.edges is None:
+            return index.astype(float) * self.widths
+        return look_up(self.edges, index)
+
+    @property
+    def length(self) -> Array:
+        return self.edge(self.count)
+
+    def snap(self, x: Array) -> Array:
+        """Puts a coordinate that means the far face exactly on it."""
+        near = jnp.abs(x - self.length) <= ON_PLANE * self.length
+        return jnp.where(near, self.length, x)
+
+    def cell_at(self, x: Array, heading: Array) -> Array:
+        """The nearest cell. On a plane, it is the one that `heading` points into."""
+        x = x * jnp.where(heading < 0, 1 - ON_PLANE, 1 + ON_PLANE)
+        if self.edges is None:
+            return jnp.clip(x / self.widths, 0, self.count - 1).astype(jnp.int32)
+        return jnp.clip(search(self.edges, x) - 1, 0, self.count - 1)
+
+
+class Geometry(eqx.Module):
+    """What a source or a tally may know of the medium. jaxmc makes it.
+
+    It leaves out `mua`, `mus` and `g`: gradients by those would miss their effect on
+    a source.
+    """
+
+    axes: tuple[Axis, ...]  # z alone for a slab
+    n: Array  # flat, or a scalar
+    n_above: Array
+    n_below: Array  # and beside a volume
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of cells: `(layers,)` or `(nx, ny, nz)`."""
+        return tuple(axis.count for axis in self.axes)
+
+    @property
+    def size(self) -> Array:
+        """The lengths along x, y and z. A slab's first two are infinite."""
+        lengths = [axis.length for axis in self.axes]
+        return jnp.stack([jnp.array(math.inf)] * (3 - len(lengths)) + lengths)
+
+    @property
+    def top_center(self) -> Array:
+        """The middle of the face z = 0, which for a slab is the origin."""
+        if len(self.axes) == 1:
+            return jnp.zeros(3)
+        return self.size * jnp.array([0.5, 0.5, 0.0])
+
+    def contains(self, position: Array) -> Array:
+        """Whether a point is inside the medium, and not on its surface."""
+        inside = jnp.array(True)
+        for axis, x in zip(self.axes, position[-len(self.axes) :], strict=True):
+            inside &= (x > 0) & (axis.snap(x) < axis.length)
+        return inside
+
+    def refractive_index(self, position: Array, direction: Array) -> Array:
+        """The index at a point: that outside if on the surface, else that ahead."""
+        outside = jnp.where(position[2] <= 0, self.n_above, self.n_below)
+        inside = look_up(self.n, self._flatten(self._cell_at(position, direction)))
+        return jnp.where(self.contains(position), inside, outside)
+
+    def _cell_at(self, position: Array, direction: Array) -> tuple[Array, ...]:
+        first = 3 - len(self.axes)
+        return tuple(
+            axis.cell_at(position[i], direction[i])
+            for i, axis in enumerate(self.axes, start=first)
+        )
+
+    def _flatten(self, cell: tuple[Array, ...]) -> Array:
+        index = cell[0]
+        for axis, along in zip(self.axes[1:], cell[1:], strict=True):
+            index = index * axis.count + along
+        return index
+
+    @property
+    def _cell_volumes(self) -> Array:
+        """A scalar, or each layer's thickness."""
+        return math.prod((axis.widths for axis in self.axes), start=jnp.ones(()))
