@@ -133,6 +133,13 @@ def as_photon_number(n_photons: Any, least: int = 1) -> Any:
     return math.floor(number)
 
 
+def halves(n_photons: Any) -> tuple[Any, Any]:
+    """Shares photons between two runs."""
+    number = as_photon_number(n_photons, least=2)
+    half = number // 2
+    return number - half, half
+
+
 def forbid_derivative(tree: Any, message: str) -> Any:
     """Returns `tree`, and raises `message` if JAX differentiates it."""
     if not is_traced(tree):

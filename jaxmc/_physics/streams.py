@@ -5,6 +5,8 @@ xoshiro128+ (Blackman and Vigna 2021), which is far cheaper inside the walk. Thr
 is a bijection, so no two photons of a run share a seed.
 """
 
+import enum
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,9 +39,10 @@ def threefry(
     return left, right
 
 
-def run_seed(key: PRNGKeyArray) -> Array:
-    """The four words that, with a photon's number, fix its stream."""
-    return jax.random.bits(key, (4,), jnp.uint32)
+def run_seeds(key: PRNGKeyArray) -> tuple[Array, Array]:
+    """Two independent seeds. One, with a photon's number, fixes its stream."""
+    words = jax.random.bits(key, (8,), jnp.uint32)
+    return words[:4], words[4:]
 
 
 def open_stream(seed: Array, high: Array, low: Array) -> Stream:
@@ -75,6 +78,12 @@ def scramble(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def side_uniform(stream: Stream, purpose: int) -> Array:
+class Purpose(enum.Enum):
+    ROULETTE = 1
+    ABSORPTION = 2
+    GHOST = 3
+
+
+def side_uniform(stream: Stream, purpose: Purpose) -> Array:
     """A uniform that leaves the stream as it is, so that a tally changes no path."""
-    return to_uniform(scramble(scramble(stream[1] + purpose) + stream[2]))
+    return to_uniform(scramble(scramble(stream[1] + purpose.value) + stream[2]))

@@ -1,0 +1,8 @@
+"""The simulation's entry points, and the rules that differentiate them."""
+
+from .adjoint_mc import AdjointMC
+from .light import Light, Status
+from .replay import PathReplay
+from .simulate import fluence, simulate
+
+__all__ = ["AdjointMC", "Light", "PathReplay", "Status", "fluence", "simulate"]

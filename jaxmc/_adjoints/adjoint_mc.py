@@ -1,0 +1,136 @@
+"""The paper's gradient: forward radiance times that of photons from the cotangent."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import is_traced
+from .._physics.attenuation import track_length
+from .._scene import EmittingVolume, Medium
+from .._scene.geometry import look_up
+from .._transport.devices import run
+from .._transport.forward import moment_degrees, moments
+from .._transport.pool import Deposits, Job
+from .._transport.step import step
+from .._transport.sums import Deposit
+from .._transport.walk import Photon, Walk
+from .rule import AbstractAdjoint, Outputs, Run
+
+_HIGHEST_ORDER = 64
+_MOST_MOMENTS = 2**30  # over all cells
+# In mean free paths. A product of means says nothing of a cell like a half-space.
+_THICKEST_CELL = 1e3
+
+
+class _AdjointRun(Job):
+    signs: Array
+    order: int = eqx.field(static=True)
+
+    def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
+        cells = math.prod(walk.geometry.shape)
+        return {"track": (cells, len(moment_degrees(walk, self.order)))}
+
+    def begin(self, walk: Walk, photon: Photon, specular: Array) -> Array:
+        cell = walk.flat_cell(photon)
+        return look_up(self.signs, cell) * look_up(walk.geometry.n, cell) ** 2
+
+    def advance(
+        self, walk: Walk, photon: Photon, memory: Array
+    ) -> tuple[Photon, Array, Deposits]:
+        cell = walk.flat_cell(photon)
+        optics = walk.optics_at(cell)
+        moved, flight = step(walk, photon, optics)
+        track = memory * photon.weight * track_length(optics.mua, flight.length)
+        deposit = Deposit(cell, track * moments(walk, photon, self.order))
+        return moved, memory, {"track": deposit}
+
+
+# `reconstruct` finds this jit by its name, to charge each row of a Jacobian.
+@eqx.filter_jit
+def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
+    """Moments of track length from isotropic sources of signed power `worth`."""
+    geometry = setup.walk.geometry
+    power = jnp.abs(worth)
+    lit = jnp.where(power.max() > 0, power, 1).reshape(geometry.shape)
+    walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit))
+    job = _AdjointRun(jnp.sign(worth), order)
+    track = run(job, walk, setup.backward_seed, setup.count)["track"]
+    # Reciprocity holds for radiance over the squared index.
+    return track * jnp.reshape(power.sum() / geometry.n**2, (-1, 1))
+
+
+class AdjointMC(AbstractAdjoint):
+    """The paper's gradient of the fluence by `mua`, from adjoint photons.
+
+    It is biased: it takes the radiance as uniform within a cell, and cuts its angular
+    series at `order`. Use `PathReplay` for `mus`, `g` and light that leaves.
+
+    Args:
+        order: The highest degree of the series. 0 is the paper's product of fluences.
+            A layer keeps `order + 1` moments, and a voxel the square of that.
+    """
+
+    order: int = eqx.field(static=True, default=0)
+
+    def __check_init__(self) -> None:
+        whole = isinstance(self.order, int | np.integer)
+        if not whole or not 0 <= self.order <= _HIGHEST_ORDER:
+            raise ValueError(
+                f"`order` must be an integer from 0 to {_HIGHEST_ORDER}, not "
+                f"{self.order!r}."
+            )
+
+    @property
+    def _order(self) -> int:
+        return int(self.order)
+
+    def _check(self, medium: Medium) -> None:
+        is_slab = len(medium.shape) == 1
+        count = math.prod(medium.shape) * (self._order + 1) ** (1 if is_slab else 2)
+        if count > _MOST_MOMENTS:
+            raise ValueError(
+                f"`order` {self.order} needs {count:,} moments in this medium, but the "
+                f"most is {_MOST_MOMENTS:,}. Lower it, or use PathReplay."
+            )
+        widths = medium._layout()["thickness" if is_slab else "spacing"]
+        if is_traced(widths):
+            return
+        known = [np.asarray(f) for f in (medium.mua, medium.mus) if not is_traced(f)]
+        width = np.asarray(widths) if is_slab else np.max(np.asarray(widths))
+        if (depth := np.max(sum(known) * width)) > _THICKEST_CELL:
+            raise ValueError(
+                f"`adjoint`: AdjointMC needs thin cells, but one is {depth:.3g} mean "
+                "free paths thick. Split it, or use PathReplay."
+            )
+
+    def _pull_back(
+        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
+    ) -> dict[str, Array]:
+        for name in wanted:
+            if name != "mua":
+                raise NotImplementedError(
+                    f"AdjointMC gives no derivative by `{name}`. Use "
+                    f"adjoint=PathReplay(), or hold `{name}` fixed."
+                )
+        if jax.tree.leaves((cotangent.losses, cotangent.tallies)):
+            raise NotImplementedError(
+                "AdjointMC differentiates `fluence` and `absorbed`, but not "
+                "`reflectance`, `transmittance`, `side_loss`, `truncated` or `tallies`. "
+                "Use adjoint=PathReplay()."
+            )
+        walk = setup.walk
+        volumes = walk.geometry._cell_volumes
+        adjoint = launch_adjoint_photons(setup, cotangent.track * volumes, self._order)
+        # The adjoint photons travel against the light that they stand for.
+        factors = [(2 * d + 1) * (-1) ** d for d in moment_degrees(walk, self._order)]
+        product = (moments * adjoint * jnp.array([factors], float)).sum(1)
+        extinction = walk.optics.mua + walk.optics.mus
+        depths = [(extinction * axis.widths).max() for axis in walk.geometry.axes]
+        too_thick = jnp.stack(depths).max() > _THICKEST_CELL
+        return {"mua": jnp.where(too_thick, jnp.nan, -product / volumes)}

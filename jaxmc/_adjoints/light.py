@@ -1,0 +1,73 @@
+"""The result of a simulation."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """How a simulation went. From `MISSED` on, its values and gradients are NaN.
+
+    Those from `MISSED` to `INVALID_N_PHOTONS` arise only from traced arguments:
+    concrete ones raise an error.
+    """
+
+    OK = 0
+    TRUNCATED = 1
+    """Some walks could not end. `Light.truncated` is the power that they carried."""
+    MISSED = 2
+    """No light from the source meets the medium."""
+    INVALID_MEDIUM = 3
+    INVALID_SOURCE = 4
+    INVALID_TALLY = 5
+    INVALID_N_PHOTONS = 6
+    NOT_FINITE = 7
+    """A source or a phase function returned NaN, or a sum overflowed."""
+
+
+class Light(eqx.Module):
+    """Where a source's unit power goes.
+
+    The six fractions from `absorbed` to `truncated` sum to 1.
+
+    Attributes:
+        fluence: Each cell's mean, in the medium's shape. A slab's is integrated over
+            x and y, so it has no unit; a volume's is an inverse area.
+        absorbed: In the whole medium.
+        specular: Reflected where the source's light first meets the medium.
+        reflectance: Left by the top face, wherever the source is.
+        transmittance: Left by the bottom face.
+        side_loss: Left by a volume's other faces, or never met the medium.
+        truncated: Still carried by walks that could not end.
+        missed: The part of `side_loss` that never met the medium.
+        status: A `Status`, as an integer array.
+        tallies: The results of the `tallies` given to `simulate`, in their structure.
+    """
+
+    fluence: Array
+    absorbed: Array
+    specular: Array
+    reflectance: Array
+    transmittance: Array
+    side_loss: Array
+    truncated: Array
+    missed: Array
+    status: Array
+    tallies: Any
+
+    def __repr__(self) -> str:
+        single = eqx.is_array(self.status) and self.status.shape == ()
+        if not single or is_traced(self) or self.status.dtype != np.int32:
+            return eqx.tree_pformat(self)
+        names = "absorbed specular reflectance transmittance side_loss truncated"
+        parts = [f"{name}={float(getattr(self, name)):.5g}" for name in names.split()]
+        parts += [f"fluence.shape={self.fluence.shape}"]
+        if self.tallies is not None:
+            parts += [f"tallies={jax.tree.map(np.shape, self.tallies)}"]
+        return f"Light({Status(int(self.status)).name}, {', '.join(parts)})"

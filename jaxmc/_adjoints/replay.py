@@ -1,0 +1,169 @@
+"""Path replay (Vicini, Speierer and Jakob 2021), with score functions for mus and g.
+
+The first lap finds a photon's whole score under the cotangent. The second retraces it,
+and credits each flight with the score still to come.
+
+Where `mus` is small or zero, too few photons scatter to show its effect. A gradient by
+`mus` therefore samples collisions at a higher rate, and weights the flights to match.
+The surplus collisions are ghosts: what a photon scores after one counts towards that
+collision's derivative alone, and a second ghost ends the walk.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._physics.attenuation import track_length, track_moment
+from .._physics.streams import Purpose, side_uniform
+from .._scene.geometry import look_up
+from .._scene.tallies import Tally
+from .._transport.devices import run
+from .._transport.forward import absorption_bins, exit_bins, losses_of
+from .._transport.pool import Deposits, Job
+from .._transport.step import step
+from .._transport.sums import Deposit
+from .._transport.walk import WALKING, Optics, Photon, Walk
+from .rule import AbstractAdjoint, Outputs, Run
+
+# Collisions sampled, at least, in a crossing of the medium or an absorption length.
+_LEAST_COLLISIONS = 0.25
+
+
+class _Memory(NamedTuple):
+    replaying: Array
+    so_far: Array  # the score of this lap, up to any ghost
+    total: Array  # the same for the whole first lap
+    haunted: Array  # whether it has met a ghost
+    after_ghost: Array  # the first lap's score from then on
+
+
+def _sampling_rate(walk: Walk, photon: Photon, optics: Optics) -> Array:
+    axes = walk.geometry.axes
+    crossings = sum(
+        jnp.abs(u) / (look_up(axis.widths, index) * axis.count)
+        for axis, index, u in zip(
+            axes, photon.cell, photon.direction[-len(axes) :], strict=True
+        )
+    )
+    least = _LEAST_COLLISIONS * jnp.maximum(optics.mua, crossings)
+    return jnp.maximum(optics.mus, least)
+
+
+class _Replay(Job):
+    laps: ClassVar[int] = 2
+
+    tallies: dict[int, Tally]
+    cotangent: Outputs
+    wanted: tuple[str, ...] = eqx.field(static=True)
+
+    def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
+        return {"gradient": (math.prod(walk.geometry.shape), len(self.wanted))}
+
+    def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
+        no, zero = jnp.array(False), jnp.zeros(())
+        return _Memory(no, zero, zero, no, zero)
+
+    def _worth(self, bins: dict[int, Array]) -> Array:
+        """The score for unit power in these bins."""
+        worth = jnp.zeros(())
+        for name, index in bins.items():
+            found = look_up(self.cotangent.tallies[name], index)
+            worth += jnp.where(index >= 0, found, 0).sum()
+        return worth
+
+    def _scored(self, memory: _Memory, score: Array) -> _Memory:
+        if "mus" not in self.wanted:
+            return memory._replace(so_far=memory.so_far + score)
+        return memory._replace(
+            so_far=memory.so_far + jnp.where(memory.haunted, 0, score),
+            after_ghost=memory.after_ghost + jnp.where(memory.haunted, score, 0),
+        )
+
+    def advance(
+        self, walk: Walk, photon: Photon, memory: _Memory
+    ) -> tuple[Photon, _Memory, Deposits]:
+        cell = walk.flat_cell(photon)
+        true = sampled = walk.optics_at(cell)
+        if "mus" in self.wanted:
+            rate = _sampling_rate(walk, photon, true)
+            sampled = Optics(true.mua + (true.mus - rate), rate, true.g)
+        moved, flight = step(walk, photon, sampled)
+
+        track = photon.weight * track_length(sampled.mua, flight.length)
+        moment = photon.weight * track_moment(sampled.mua, flight.length)
+        score = lost = direct = jnp.zeros(())
+        if self.cotangent.track is not None:
+            worth = look_up(self.cotangent.track, cell)
+            score, lost = worth * track, worth * moment
+        bins, ahead = absorption_bins(
+            self.tallies, walk, photon, sampled.mua, flight.length
+        )
+        if bins:
+            direct = self._worth(bins) * track
+            score, lost = score + true.mua * direct, lost + true.mua * direct * ahead
+        memory = self._scored(memory, score)
+
+        # What more extinction would take: from this flight's score, and from the rest.
+        to_come = jnp.where(moved.weight > 0, memory.total - memory.so_far, 0)
+        lost += flight.length * to_come
+        gradients = {"mua": direct - lost}
+        if "g" in self.wanted:
+            slope = jax.grad(walk.phase_function.log_density, 1)(flight.cosine, true.g)
+            gradients["g"] = jnp.where(flight.scattered, slope * to_come, 0)
+        if "mus" in self.wanted:
+            chance = side_uniform(photon.stream, Purpose.GHOST)
+            ghost = flight.scattered & (chance * sampled.mus > true.mus)
+            gained = jnp.where(ghost & (moved.weight > 0), memory.after_ghost, to_come)
+            gradients["mus"] = (
+                jnp.where(flight.scattered, gained / sampled.mus, 0) - lost
+            )
+            ends = ghost & (memory.haunted | memory.replaying)
+            moved = moved._replace(weight=jnp.where(ends, 0, moved.weight))
+            memory = memory._replace(haunted=memory.haunted | ghost)
+        values = jnp.stack([gradients[name] for name in self.wanted])
+        deposit = Deposit(cell, jnp.where(memory.replaying, values, 0))
+        return moved, memory, {"gradient": deposit}
+
+    def settle(
+        self, walk: Walk, photon: Photon, fate: Array, memory: _Memory
+    ) -> tuple[_Memory, Deposits]:
+        score = photon.weight * self._worth(exit_bins(self.tallies, walk, photon, fate))
+        losses = losses_of(fate, photon.weight, 0.0)
+        for worth, power in zip(self.cotangent.losses, losses, strict=True):
+            if worth is not None:
+                score += worth * power
+        whole = self._scored(memory, score)
+        ended = fate != WALKING
+        return _Memory(
+            replaying=memory.replaying ^ ended,
+            so_far=jnp.where(ended, 0, memory.so_far),
+            total=jnp.where(ended, whole.so_far, memory.total),
+            haunted=memory.haunted & ~ended,
+            after_ghost=whole.after_ghost,
+        ), {}
+
+
+class PathReplay(AbstractAdjoint):
+    """Unbiased gradients by `mua`, `mus` and `g`, through every output of `simulate`.
+
+    The backward pass walks `n_photons / 2` new photons twice each, so its memory does
+    not grow with their number or their paths. The rows of `jax.jacrev` share them.
+    """
+
+    def _pull_back(
+        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
+    ) -> dict[str, Array]:
+        tallies = {
+            name: tally
+            for name, tally in setup.tallies.items()
+            if cotangent.tallies[name] is not None
+        }
+        half = setup.count.halved()
+        count = half + setup.count.only_if(half < 1)  # one photon still gives one
+        job = _Replay(tallies, cotangent, tuple(wanted))
+        gradient = run(job, setup.walk, setup.backward_seed, count)["gradient"]
+        return {name: gradient[:, i] for i, name in enumerate(wanted)}

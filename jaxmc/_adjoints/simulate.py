@@ -1,0 +1,145 @@
+"""`simulate` and `fluence`."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._checks import as_key, as_photon_number, is_traced
+from .._count import PhotonCount
+from .._physics.streams import run_seeds
+from .._scene import AbstractSource, Medium
+from .._scene.tallies import Tally
+from .._transport.batching import vary_like
+from .._transport.devices import on_one_device
+from .._transport.walk import Optics, Walk
+from .light import Light, Status
+from .prepare import Checks, prepare, require_type
+from .replay import PathReplay
+from .rule import AbstractAdjoint, Run, transport
+
+DEFAULT_ADJOINT = PathReplay()
+MAX_STEPS = 1_000_000
+
+
+@eqx.filter_jit
+def _simulate(
+    key: PRNGKeyArray,
+    scene: tuple[Optics, Walk, list[Tally]],
+    count: PhotonCount,
+    checks: Checks,
+    adjoint: AbstractAdjoint,
+) -> Light:
+    optics, walk, tallies = scene
+    status = jnp.where(count < 1, int(Status.INVALID_N_PHOTONS), 0).astype(jnp.int32)
+    # A miss comes last, as any other fault may cause it.
+    for fault in sorted(checks, key=lambda fault: fault == Status.MISSED):
+        holds = jnp.asarray(checks[fault]) | (status != 0)
+        status = jnp.where(holds, status, int(fault))
+
+    # With no photons nothing is walked, and every value and gradient is 0 / 0.
+    count = count.only_if(status == 0)
+    setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
+    optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
+    optics, setup = vary_like((optics, setup), (optics, setup))
+    track, losses, binned = transport(optics, setup, adjoint)
+
+    absorbed = jnp.sum(optics.mua * track)
+    broken = ~jnp.isfinite(absorbed + sum(losses))
+    ending = jnp.where(losses.truncated > 0, int(Status.TRUNCATED), int(Status.OK))
+    ending = jnp.where(broken, int(Status.NOT_FINITE), ending)
+    light = Light(
+        fluence=(track / walk.geometry._cell_volumes).reshape(walk.geometry.shape),
+        absorbed=absorbed,
+        specular=losses.specular,
+        reflectance=losses.reflectance,
+        transmittance=losses.transmittance,
+        side_loss=losses.through_sides + losses.missed,
+        truncated=losses.truncated,
+        missed=losses.missed,
+        status=jnp.where(status == 0, ending, status),
+        tallies=[binned[i].reshape(tally.shape) for i, tally in enumerate(tallies)],
+    )
+    values, rest = eqx.partition(light, eqx.is_inexact_array)
+    spoiler = jnp.where(broken, jnp.nan, 1)
+    return eqx.combine(jax.tree.map(lambda value: value * spoiler, values), rest)
+
+
+def _report(light: Light) -> None:
+    """Speaks up if it can, as `fluence` and the models built on it show no status."""
+    if is_traced(light.status):
+        return
+    status = int(light.status)
+    if status == Status.NOT_FINITE:
+        message = (
+            "The light is NaN: `source` or `phase_function` returned a value that is "
+            "not finite, or a sum overflowed."
+        )
+    elif status == Status.TRUNCATED and not is_traced(light.truncated):
+        message = (
+            f"{float(light.truncated):.3g} of the power was truncated: it was trapped, "
+            "or still walking after `max_steps`."
+        )
+    else:
+        return
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def simulate(
+    key: PRNGKeyArray,
+    medium: Medium,
+    source: AbstractSource,
+    n_photons: Any,
+    *,
+    tallies: Any = None,
+    adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+    max_steps: float = MAX_STEPS,
+) -> Light:
+    """Simulates the light of a source of unit power in a medium.
+
+    It works under `jit` and `vmap`, and in reverse mode by the medium's `mua`, `mus`
+    and `g`. Bad input raises an error if it is concrete. If it is traced, values and
+    gradients are NaN and `Light.status` says why.
+
+    Args:
+        key: A JAX key. The same key gives the same result.
+        medium: A `Slab` or a `Volume`.
+        source: Such as `Pencil()`.
+        n_photons: How many to launch, rounded down. It may be traced, and changing it
+            compiles nothing. A traced float32 is exact only up to 2^24.
+        tallies: Further measurements: a tally such as `Reflectance`, or any pytree
+            of them.
+        adjoint: How gradients are estimated: `PathReplay()` or `AdjointMC()`.
+        max_steps: The collisions and cell crossings after which a walk is cut, and
+            its power counted in `Light.truncated`.
+
+    Returns:
+        The fluence, and where the power went.
+    """
+    key, count = as_key(key), PhotonCount.of(as_photon_number(n_photons))
+    require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or AdjointMC()")
+    flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
+    walk, flat, checks = prepare(medium, source, flat, max_steps)
+    adjoint._check(medium)
+    optics = Optics(medium.mua, medium.mus, medium.g)
+    light = on_one_device(_simulate, key, (optics, walk, flat), count, checks, adjoint)
+    _report(light)
+    return eqx.tree_at(lambda x: x.tallies, light, structure.unflatten(light.tallies))
+
+
+def fluence(
+    key: PRNGKeyArray,
+    medium: Medium,
+    source: AbstractSource,
+    n_photons: Any,
+    *,
+    adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+    max_steps: float = MAX_STEPS,
+) -> Array:
+    """Each cell's mean fluence: `simulate(...).fluence`, with the same arguments."""
+    return simulate(
+        key, medium, source, n_photons, adjoint=adjoint, max_steps=max_steps
+    ).fluence

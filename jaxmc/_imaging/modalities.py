@@ -1,0 +1,80 @@
+"""Forward models of two imaging methods, as plain compositions of `fluence`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._adjoints.prepare import require_type
+from .._adjoints.rule import AbstractAdjoint
+from .._adjoints.simulate import DEFAULT_ADJOINT, fluence
+from .._checks import FINITE, as_floats, as_key, halves, require
+from .._scene import AbstractSource, Medium
+
+
+def _for_each_cell(name: str, value: Any, medium: Medium) -> Array:
+    require_type("medium", medium, Medium, "a jaxmc.Slab or a jaxmc.Volume")
+    value = as_floats(name, value)
+    if value.shape not in ((), medium.shape):
+        raise ValueError(
+            f"`{name}` must be a scalar or have the medium's shape {medium.shape}, but "
+            f"has shape {value.shape}."
+        )
+    require(name, value, FINITE)
+    return jnp.asarray(value)
+
+
+def qpat(
+    key: PRNGKeyArray,
+    medium: Medium,
+    source: AbstractSource,
+    n_photons: Any,
+    *,
+    grueneisen: Any = 1.0,
+    adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+) -> Array:
+    """The initial photoacoustic pressure in each cell: `grueneisen * mua * fluence`.
+
+    With `adjoint=AdjointMC()` its gradient is the paper's Algorithm 2.
+
+    Args:
+        key: As for `simulate`, like `medium`, `source`, `n_photons` and `adjoint`.
+        grueneisen: A scalar, or a value for each cell.
+    """
+    grueneisen = _for_each_cell("grueneisen", grueneisen, medium)
+    light = fluence(key, medium, source, n_photons, adjoint=adjoint)
+    return grueneisen * medium.mua * light
+
+
+def umot(
+    key: PRNGKeyArray,
+    medium: Medium,
+    source: AbstractSource,
+    detector: AbstractSource,
+    n_photons: Any,
+    *,
+    focus: Any = 1.0,
+    adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+) -> Array:
+    """The ultrasound-modulated signal with the focus in each cell.
+
+    It is `focus` times the fluences from the source and from the detector. With
+    `adjoint=AdjointMC()` its gradient is the paper's Algorithm 3.
+
+    Args:
+        key: As for `simulate`, like `medium`, `source` and `adjoint`.
+        detector: The source that is the detector's reciprocal.
+        n_photons: Shared between the two, so at least 2.
+        focus: The efficiency of modulation: a scalar, or a value for each cell.
+    """
+    focus = _for_each_cell("focus", focus, medium)
+    require_type("detector", detector, AbstractSource, "a source such as Pencil()")
+    first_key, second_key = jax.random.split(as_key(key))
+    first, second = halves(n_photons)
+    sent = fluence(first_key, medium, source, first, adjoint=adjoint)
+    try:
+        seen = fluence(second_key, medium, detector, second, adjoint=adjoint)
+    except ValueError as error:  # all else has passed, so the fault is the detector's
+        raise ValueError(f"`detector`, taken as a source: {error}") from None
+    return focus * sent * seen
