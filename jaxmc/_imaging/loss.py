@@ -18,7 +18,7 @@ from .._checks import (
 )
 
 
-def _like(name: str, values: Any, prediction: Any) -> list[Array]:
+def like_prediction(name: str, values: Any, prediction: Any) -> list[Array]:
     """One array of `values` for each of the prediction. A list may be an array."""
     structure = jax.tree.structure(prediction)
     try:
@@ -35,7 +35,7 @@ def _weights_like(weights: Any, prediction: Any) -> list[Array]:
     weights = 1.0 if weights is None else weights
     if jax.tree.leaves(weights) and jnp.isscalar(weights):
         return [as_floats("weights", weights)] * len(predicted)
-    return _like("weights", weights, prediction)
+    return like_prediction("weights", weights, prediction)
 
 
 def _term(first: Array, second: Array, data: Array, weights: Array) -> Array:
@@ -55,6 +55,25 @@ def _term(first: Array, second: Array, data: Array, weights: Array) -> Array:
     require("data", data, FINITE)
     spoiler = jnp.where(weights >= 0, 1, jnp.nan)  # traced weights cannot raise
     return 0.5 * jnp.sum(spoiler * weights * (first - data) * (second - data))
+
+
+def two_predictions(
+    key: PRNGKeyArray,
+    forward: Callable[[PRNGKeyArray, Any, Any], Any],
+    params: Any,
+    n_photons: Any,
+) -> tuple[Any, Any]:
+    """Independent predictions, from half of the photons each."""
+    keys, counts = jax.random.split(as_key(key)), halves(n_photons)
+    if is_traced(counts):
+        # A loop compiles the model once. Plain counts stay plain, so faults can raise.
+        both = jax.lax.map(
+            lambda half: forward(half[0], params, half[1]), (keys, jnp.stack(counts))
+        )
+        first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    else:
+        first, second = map(lambda k, count: forward(k, params, count), keys, counts)
+    return first, second
 
 
 def least_squares(
@@ -81,20 +100,12 @@ def least_squares(
         weights: A scalar, or values that broadcast to `data`. Where one is 0, the
             datum may be NaN.
     """
-    keys, counts = jax.random.split(as_key(key)), halves(n_photons)
-    if is_traced(counts):
-        # A loop compiles the model once. Plain counts stay plain, so faults can raise.
-        both = jax.lax.map(
-            lambda half: forward(half[0], params, half[1]), (keys, jnp.stack(counts))
-        )
-        first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-    else:
-        first, second = map(lambda k, count: forward(k, params, count), keys, counts)
+    first, second = two_predictions(key, forward, params, n_photons)
     terms = map(
         _term,
         map(jnp.asarray, jax.tree.leaves(first)),
         jax.tree.leaves(second),
-        _like("data", data, first),
+        like_prediction("data", data, first),
         _weights_like(weights, first),
     )
     return jnp.asarray(sum(terms))
