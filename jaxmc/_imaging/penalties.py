@@ -1,0 +1,88 @@
+"""Penalties that approximate integrals, so a finer grid leaves their strength alone."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._checks import POSITIVE, as_floats, require
+
+
+def tikhonov(field: Any, spacing: Any = 1.0, *, order: Literal[0, 1] = 1) -> Array:
+    """Half the integral of the field's squared gradient, which favors smoothness.
+
+    Args:
+        field: A value for each cell, with any number of axes.
+        spacing: The cells' size: a number, one for each axis, or for a field with
+            one axis the thickness of each layer.
+        order: With 0, the field itself is squared in place of its gradient. Subtract
+            a prior guess from it first.
+    """
+    if order not in (0, 1):
+        raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
+    field, widths = _on_grid(field, spacing)
+    if order == 0:
+        return 0.5 * jnp.sum(field**2 * _volumes(widths))
+    slopes, volumes = _slopes(field, widths)
+    return 0.5 * jnp.sum(sum(slope**2 for slope in slopes) * volumes)
+
+
+def total_variation(field: Any, spacing: Any = 1.0, *, smoothing: Any = 0.01) -> Array:
+    """The integral of the length of the field's gradient, which spares sharp edges.
+
+    Args:
+        field: As for `tikhonov`, like `spacing`.
+        smoothing: Jumps between cells that are under this fraction of the field's
+            root mean square count quadratically, which makes the penalty smooth.
+    """
+    smoothing = as_floats("smoothing", smoothing)
+    require("smoothing", smoothing, POSITIVE)
+    field, widths = _on_grid(field, spacing)
+    # The penalty is proportional to the field, whose squares might leave float32.
+    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(field)))
+    is_zero = unit == 0
+    unit = jnp.where(is_zero, 1.0, unit)
+    field = field / unit
+    slopes, volumes = _slopes(field, widths)
+    level = jnp.sqrt(jnp.where(is_zero, 1.0, jnp.mean(field**2)))
+    distance = volumes ** (1 / field.ndim)
+    squares = sum((slope * distance) ** 2 for slope in slopes)
+    corner = smoothing * level
+    jumps = squares / (jnp.sqrt(squares + corner**2) + corner)
+    return unit * jnp.sum(jumps * (volumes / distance))
+
+
+def _on_grid(field: Any, spacing: Any) -> tuple[Array, list[Array]]:
+    """The field, and the cells' width along each axis."""
+    field, spacing = as_floats("field", field), as_floats("spacing", spacing)
+    if not field.ndim or not field.size:
+        raise ValueError(
+            f"`field` must be an array of cells, but has shape {field.shape}."
+        )
+    require("spacing", spacing, POSITIVE)
+    if field.ndim == 1 and spacing.shape in ((), (1,), field.shape):
+        return field, [jnp.broadcast_to(spacing, field.shape)]
+    if spacing.shape not in ((), (field.ndim,)):
+        raise ValueError(
+            f"`spacing` has shape {spacing.shape}, but `field` has {field.shape}. Give "
+            "a number, one for each axis, or the thickness of each layer."
+        )
+    return field, list(jnp.broadcast_to(spacing, (field.ndim,)))
+
+
+def _volumes(widths: list[Array]) -> Array:
+    return jnp.prod(jnp.stack(widths), axis=0)
+
+
+def _slopes(field: Array, widths: list[Array]) -> tuple[list[Array], Array]:
+    """Forward differences along each axis, and the volume that each stands for."""
+    if field.ndim == 1:
+        distance = (widths[0][1:] + widths[0][:-1]) / 2
+        return [jnp.diff(field) / distance], distance
+    slopes = [
+        jnp.diff(field, axis=axis, append=jnp.take(field, jnp.array([-1]), axis))
+        / width
+        for axis, width in enumerate(widths)
+    ]
+    return slopes, _volumes(widths)
