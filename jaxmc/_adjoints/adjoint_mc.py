@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import is_traced
-from .._physics.attenuation import track_length
 from .._scene import EmittingVolume, Medium
 from .._scene.geometry import look_up
 from .._transport.devices import run
@@ -46,7 +45,7 @@ class _AdjointRun(Job):
         cell = walk.flat_cell(photon)
         optics = walk.optics_at(cell)
         moved, flight = step(walk, photon, optics)
-        track = memory * photon.weight * track_length(optics.mua, flight.length)
+        track = memory * photon.weight * flight.decay.track()
         deposit = Deposit(cell, track * moments(walk, photon, self.order))
         return moved, memory, {"track": deposit}
 
@@ -118,7 +117,7 @@ class AdjointMC(AbstractAdjoint):
                     f"AdjointMC gives no derivative by `{name}`. Use "
                     f"adjoint=PathReplay(), or hold `{name}` fixed."
                 )
-        if jax.tree.leaves((cotangent.losses, cotangent.tallies)):
+        if jax.tree.leaves((cotangent.fates, cotangent.tallies)):
             raise NotImplementedError(
                 "AdjointMC differentiates `fluence` and `absorbed`, but not "
                 "`reflectance`, `transmittance`, `side_loss`, `truncated` or `tallies`. "

@@ -17,16 +17,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.attenuation import track_length, track_moment
+from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
 from .._scene.tallies import Tally
 from .._transport.devices import run
-from .._transport.forward import absorption_bins, exit_bins, losses_of
+from .._transport.forward import absorption_bins, exit_bins
 from .._transport.pool import Deposits, Job
 from .._transport.step import step
 from .._transport.sums import Deposit
-from .._transport.walk import WALKING, Optics, Photon, Walk
+from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk
 from .rule import AbstractAdjoint, Outputs, Run
 
 # Collisions sampled, at least, in a crossing of the medium or an absorption length.
@@ -93,15 +93,13 @@ class _Replay(Job):
             sampled = Optics(true.mua + (true.mus - rate), rate, true.g)
         moved, flight = step(walk, photon, sampled)
 
-        track = photon.weight * track_length(sampled.mua, flight.length)
-        moment = photon.weight * track_moment(sampled.mua, flight.length)
+        track = once(photon.weight * flight.decay.track())
+        moment = photon.weight * flight.decay.moment()
         score = lost = direct = jnp.zeros(())
         if self.cotangent.track is not None:
             worth = look_up(self.cotangent.track, cell)
             score, lost = worth * track, worth * moment
-        bins, ahead = absorption_bins(
-            self.tallies, walk, photon, sampled.mua, flight.length
-        )
+        bins, ahead = absorption_bins(self.tallies, walk, photon, flight.decay)
         if bins:
             direct = self._worth(bins) * track
             score, lost = score + true.mua * direct, lost + true.mua * direct * ahead
@@ -109,7 +107,7 @@ class _Replay(Job):
 
         # What more extinction would take: from this flight's score, and from the rest.
         to_come = jnp.where(moved.weight > 0, memory.total - memory.so_far, 0)
-        lost += flight.length * to_come
+        lost += flight.decay.length * to_come
         gradients = {"mua": direct - lost}
         if "g" in self.wanted:
             slope = jax.grad(walk.phase_function.log_density, 1)(flight.cosine, true.g)
@@ -131,12 +129,11 @@ class _Replay(Job):
     def settle(
         self, walk: Walk, photon: Photon, fate: Array, memory: _Memory
     ) -> tuple[_Memory, Deposits]:
-        score = photon.weight * self._worth(exit_bins(self.tallies, walk, photon, fate))
-        losses = losses_of(fate, photon.weight, 0.0)
-        for worth, power in zip(self.cotangent.losses, losses, strict=True):
-            if worth is not None:
-                score += worth * power
-        whole = self._scored(memory, score)
+        worth = self._worth(exit_bins(self.tallies, walk, photon, fate))
+        if self.cotangent.fates is not None:
+            counted = (fate >= 0) & (fate < SPENT)
+            worth += jnp.where(counted, look_up(self.cotangent.fates, fate), 0)
+        whole = self._scored(memory, worth * photon.weight)
         ended = fate != WALKING
         return _Memory(
             replaying=memory.replaying ^ ended,

@@ -12,7 +12,7 @@ from .._count import PhotonCount
 from .._scene import Medium
 from .._scene.tallies import Tally
 from .._transport.devices import run
-from .._transport.forward import Forward, Losses
+from .._transport.forward import Forward
 from .._transport.walk import Optics, Walk
 
 
@@ -37,7 +37,8 @@ class Outputs(NamedTuple):
     """Flat, and for a source of unit power. As a cotangent, zeros are `None`."""
 
     track: Any
-    losses: Losses
+    fates: Any  # the power that each fate but the last took
+    specular: Any
     tallies: dict[int, Any]
 
 
@@ -63,7 +64,7 @@ def _forward(setup: Run, order: int) -> tuple[Outputs, Array]:
     job = Forward(setup.tallies, order)
     sums = run(job, setup.walk, setup.forward_seed, setup.count)
     tallies = {name: sums[str(name)] for name in setup.tallies}
-    outputs = Outputs(sums["track"][:, 0], Losses(*sums["losses"][0]), tallies)
+    outputs = Outputs(sums["track"][:, 0], sums["fates"], sums["specular"][0], tallies)
     return outputs, sums["track"]
 
 
@@ -88,9 +89,7 @@ def _transport_bwd(
     setup: Run,
     adjoint: AbstractAdjoint,
 ) -> Optics:
-    # The optics change neither of these.
-    losses = cotangent.losses._replace(specular=None, missed=None)
-    cotangent = cotangent._replace(losses=losses)
+    cotangent = cotangent._replace(specular=None)  # the optics do not change it
     wanted = [name for name, flag in perturbed._asdict().items() if flag]
     given = jax.tree.leaves(cotangent)
     if not given or not wanted:

@@ -15,7 +15,7 @@ from .._scene import AbstractSource, Medium
 from .._scene.tallies import Tally
 from .._transport.batching import vary_like
 from .._transport.devices import on_one_device
-from .._transport.walk import Optics, Walk
+from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Optics, Walk
 from .light import Light, Status
 from .prepare import Checks, prepare, require_type
 from .replay import PathReplay
@@ -45,21 +45,21 @@ def _simulate(
     setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
     optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
     optics, setup = vary_like((optics, setup), (optics, setup))
-    track, losses, binned = transport(optics, setup, adjoint)
+    track, fates, specular, binned = transport(optics, setup, adjoint)
 
     absorbed = jnp.sum(optics.mua * track)
-    broken = ~jnp.isfinite(absorbed + sum(losses))
-    ending = jnp.where(losses.truncated > 0, int(Status.TRUNCATED), int(Status.OK))
+    broken = ~jnp.isfinite(absorbed + specular + fates.sum())
+    ending = jnp.where(fates[CUT] > 0, int(Status.TRUNCATED), int(Status.OK))
     ending = jnp.where(broken, int(Status.NOT_FINITE), ending)
     light = Light(
         fluence=(track / walk.geometry._cell_volumes).reshape(walk.geometry.shape),
         absorbed=absorbed,
-        specular=losses.specular,
-        reflectance=losses.reflectance,
-        transmittance=losses.transmittance,
-        side_loss=losses.through_sides + losses.missed,
-        truncated=losses.truncated,
-        missed=losses.missed,
+        specular=specular,
+        reflectance=fates[TOP],
+        transmittance=fates[BOTTOM],
+        side_loss=fates[:TOP].sum() + fates[MISSED],
+        truncated=fates[CUT],
+        missed=fates[MISSED],
         status=jnp.where(status == 0, ending, status),
         tallies=[binned[i].reshape(tally.shape) for i, tally in enumerate(tallies)],
     )

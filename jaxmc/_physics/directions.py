@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .arithmetic import at_least, at_most, once
+
 Vector = tuple[Array, ...]
 
 # Taylor's series of sin(pi x), good to float32's precision for |x| <= 1/2.
@@ -34,7 +36,7 @@ def on_circle(uniform: Array) -> tuple[Array, Array]:
 
 
 def sine_of(cosine: Array) -> Array:
-    return jnp.sqrt(jnp.maximum((1 - cosine) * (1 + cosine), 0))
+    return jnp.sqrt(at_least((1 - cosine) * (1 + cosine), 0))
 
 
 def deflect(direction: Vector, cosine: Array, uniform: Array) -> Vector:
@@ -43,9 +45,9 @@ def deflect(direction: Vector, cosine: Array, uniform: Array) -> Vector:
     The new z depends on the old z alone, so keeping x and y changes no path.
     """
     z, sine = direction[-1], sine_of(cosine)
-    in_plane, out_of_plane = (sine * part for part in on_circle(uniform))
+    in_plane, out_of_plane = (sine * once(part) for part in on_circle(once(uniform)))
     tilt = sine_of(z)
-    new_z = jnp.clip(z * cosine + tilt * in_plane, -1, 1)
+    new_z = at_most(at_least(z * cosine + tilt * in_plane, -1), 1)
     if len(direction) == 1:
         return (new_z,)
     x, y, _ = direction

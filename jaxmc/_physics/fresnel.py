@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .arithmetic import at_least
+
 
 def fresnel(cosine: Array, ratio: Array) -> tuple[Array, Array]:
     """The reflected fraction, and the cosine of the refracted ray.
@@ -11,7 +13,7 @@ def fresnel(cosine: Array, ratio: Array) -> tuple[Array, Array]:
     is in over the index that it meets.
     """
     squared = 1 - ratio**2 * (1 - cosine) * (1 + cosine)
-    refracted = jnp.sqrt(jnp.maximum(squared, 0))
+    refracted = jnp.sqrt(at_least(squared, 0))
     s_wave = (ratio * cosine - refracted) / (ratio * cosine + refracted)
     p_wave = (cosine - ratio * refracted) / (cosine + ratio * refracted)
     reflected = jnp.where(squared > 0, (s_wave**2 + p_wave**2) / 2, 1)

@@ -82,6 +82,7 @@ class Purpose(enum.Enum):
     ROULETTE = 1
     ABSORPTION = 2
     GHOST = 3
+    SURFACE = 4
 
 
 def side_uniform(stream: Stream, purpose: Purpose) -> Array:

@@ -15,7 +15,8 @@ def look_up(field: Array, index: Array) -> Array:
     """A cell's value. Scalar fields cost nothing, and stray indices are clipped."""
     if field.ndim == 0:
         return field
-    return field.at[index].get(mode="clip", wrap_negative_indices=False)
+    # XLA's gather always clips, so asking for it would do so twice.
+    return field.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def search(edges: Array, value: Array) -> Array:

@@ -1,13 +1,13 @@
 """The forward run: track lengths, the fates of photons, and tallies."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.attenuation import absorption_point, track_length
+from .._physics.attenuation import Decay
 from .._physics.harmonics import degrees, harmonics
 from .._physics.streams import Purpose, side_uniform
 from .._scene import AbstractAbsorptionTally, AbstractExitTally, Event
@@ -15,32 +15,7 @@ from .._scene.tallies import Tally
 from .pool import Deposits, Job
 from .step import step
 from .sums import Deposit
-from .walk import BOTTOM, CUT, MISSED, TOP, WALKING, Photon, Walk
-
-
-class Losses(NamedTuple):
-    """Power that is not absorbed."""
-
-    specular: Any
-    reflectance: Any
-    transmittance: Any
-    through_sides: Any
-    missed: Any
-    truncated: Any
-
-
-def losses_of(fate: Array, weight: Array, specular: Array | float) -> Losses:
-    def share(condition: Array) -> Array:
-        return jnp.where(condition, weight, 0)
-
-    return Losses(
-        specular=jnp.where(fate == WALKING, 0, specular),
-        reflectance=share(fate == TOP),
-        transmittance=share(fate == BOTTOM),
-        through_sides=share((fate >= 0) & (fate < TOP)),
-        missed=share(fate == MISSED),
-        truncated=share(fate == CUT),
-    )
+from .walk import BOTTOM, SPENT, WALKING, Photon, Walk
 
 
 def _bin(tally: Tally, event: Event, walk: Walk) -> Array:
@@ -66,11 +41,11 @@ def exit_bins(
 
 
 def absorption_bins(
-    tallies: dict[int, Tally], walk: Walk, photon: Photon, mua: Array, length: Array
+    tallies: dict[int, Tally], walk: Walk, photon: Photon, decay: Decay
 ) -> tuple[dict[int, Array], Array]:
     """Draws one distance along a flight to stand for it, and returns its bins and it."""
     uniform = side_uniform(photon.stream, Purpose.ABSORPTION)
-    ahead = absorption_point(mua, length, uniform)
+    ahead = decay.point(uniform)
     return {
         name: _bin(tally, walk.event(photon, jnp.int32(-1), ahead), walk)
         for name, tally in tallies.items()
@@ -104,7 +79,8 @@ class Forward(Job):
         cells = math.prod(walk.geometry.shape)
         return {
             "track": (cells, len(moment_degrees(walk, self.order))),
-            "losses": (1, len(Losses._fields)),
+            "fates": (SPENT,),
+            "specular": (1,),
             **{str(k): (math.prod(tally.shape),) for k, tally in self.tallies.items()},
         }
 
@@ -117,8 +93,8 @@ class Forward(Job):
         cell = walk.flat_cell(photon)
         optics = walk.optics_at(cell)
         moved, flight = step(walk, photon, optics)
-        track = photon.weight * track_length(optics.mua, flight.length)
-        bins, _ = absorption_bins(self.tallies, walk, photon, optics.mua, flight.length)
+        track = photon.weight * flight.decay.track()
+        bins, _ = absorption_bins(self.tallies, walk, photon, flight.decay)
         deposits = _deposits(bins, optics.mua * track)
         deposits["track"] = Deposit(cell, track * moments(walk, photon, self.order))
         return moved, memory, deposits
@@ -127,6 +103,6 @@ class Forward(Job):
         self, walk: Walk, photon: Photon, fate: Array, memory: Array
     ) -> tuple[Array, Deposits]:
         deposits = _deposits(exit_bins(self.tallies, walk, photon, fate), photon.weight)
-        losses = losses_of(fate, photon.weight, memory)
-        deposits["losses"] = Deposit(None, jnp.stack(losses))
+        deposits["fates"] = Deposit(jnp.where(fate < SPENT, fate, -1), photon.weight)
+        deposits["specular"] = Deposit(None, jnp.where(fate == WALKING, 0, memory))
         return memory, deposits

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._count import PhotonCount
+from .._physics.arithmetic import once
 from .._physics.streams import open_stream, scramble
 from .batching import any_in_batch, vary_like
 from .fate import judge
@@ -22,7 +23,7 @@ from .walk import NO_CELL, WALKING, Photon, Walk
 
 # Roulette is played between blocks, so this is the same on every platform.
 STEPS_PER_BLOCK = 16
-_LEAST_DEPOSITS_PER_STAGE = 2**17
+_SHORTEST_STAGE, _LONGEST_STAGE = 2**17, 2**23  # in deposits
 
 Deposits = dict[Any, Deposit]
 
@@ -119,11 +120,13 @@ def _refill(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
 
     def refill(lane: _Lane, free: Array, rank: Array) -> _Lane:
         number = _choose(free, pool.next_number + rank * share.stride, lane.number)
+        number = jax.tree.map(once, number)
+        starts = once((free & (number < share.count)).astype(jnp.int32)) == 1
         new = _start(job, walk, share, number)
         if job.laps > 1:
             repeats = ~free & (lane.steps == 0)
             lane = lane._replace(photon=_choose(repeats, new.photon, lane.photon))
-        return _choose(free & (number < share.count), new, lane)
+        return _choose(starts, new, lane)
 
     lanes = jax.vmap(refill)(pool.lanes, free, taken - 1)
     next_number = pool.next_number + taken[-1] * share.stride
@@ -181,7 +184,8 @@ def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Ar
     # A flush touches every bin, so a large grid has longer stages.
     most_bins = max(shape[0] for shape in job.shapes(walk).values())
     deposits_per_check = size.lanes * STEPS_PER_BLOCK * size.blocks_per_check
-    checks = max(1, max(_LEAST_DEPOSITS_PER_STAGE, most_bins) // deposits_per_check)
+    deposits = min(max(4 * most_bins, _SHORTEST_STAGE), _LONGEST_STAGE)
+    checks = max(1, deposits // deposits_per_check)
 
     def has_work(pool: _Pool) -> Array:
         busy = jnp.any(pool.lanes.laps_left > 0)

@@ -1,6 +1,8 @@
 """One step of one photon: a flight to the next collision or wall.
 
 Absorption lowers the weight continuously, so only scattering ends a flight early.
+A photon stops at the outer surface, and `judge` reflects it: a medium of one index
+then has no Fresnel's law in its step.
 """
 
 from functools import reduce
@@ -9,10 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.directions import Vector, deflect
-from .._physics.fresnel import fresnel, refract
+from .._physics.arithmetic import at_least, at_most, once
+from .._physics.attenuation import Decay
+from .._physics.directions import deflect
 from .._physics.streams import draw
 from .._scene.geometry import look_up
+from .interface import meet_interface
 from .walk import CUT_CELL, TINY, Optics, Photon, Walk
 
 # Longer than any flight that ends, and short enough that its square is a float32.
@@ -20,7 +24,7 @@ _FAR = 1e15
 
 
 class Flight(NamedTuple):
-    length: Array
+    decay: Decay
     scattered: Array
     cosine: Array  # of the scattering angle, if it scattered
 
@@ -30,17 +34,16 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     stream, (for_length, for_angle, for_azimuth) = draw(photon.stream, 3)
     walking = walk.is_inside(photon.cell)
     to_walls = _distances_to_walls(walk, photon)
-    to_wall = reduce(jnp.minimum, to_walls)
+    to_wall = reduce(at_most, reversed(to_walls))
     to_collision = -jnp.log(for_length) / optics.mus
-    length = jnp.minimum(to_collision, to_wall)
-    cell = photon.cell
-    if len(cell) == 1:
+    length = at_most(to_wall, to_collision)
+    if len(photon.cell) == 1:
         # Along a clear layer, a flight may have no end.
         endless = walking & (length > _FAR) & (optics.mua < 100 / _FAR)
-        cell = (jnp.where(endless, CUT_CELL, cell[0]),)
+        photon = photon._replace(cell=(jnp.where(endless, CUT_CELL, photon.cell[0]),))
         walking &= ~endless
-        length = jnp.minimum(length, _FAR)
-    length = jnp.where(walking, length, 0)
+        length = at_most(length, _FAR)
+    length = once(jnp.where(walking, length, 0))
     scattered = walking & (to_collision < to_wall)
 
     # At an edge between walls, one is crossed now and the next by a step of no length.
@@ -48,36 +51,25 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     for distance in to_walls:
         hits.append(unclaimed & (distance == to_wall))
         unclaimed &= ~hits[-1]
-    first = len(photon.direction) - len(cell)
-    on_wall = (False,) * first + tuple(hits)
-    beyond = tuple(
-        index + jnp.where(hit, jnp.where(u > 0, 1, -1), 0).astype(jnp.int32)
-        for index, hit, u in zip(cell, hits, photon.direction[first:], strict=True)
-    )
+    moved = _fly(photon, length, hits)
 
-    direction, idle = photon.direction, photon.idle
+    if walk.geometry.n.ndim:
+        n_beyond = look_up(walk.geometry.n, walk.flat_cell(moved))
+        bent, _ = meet_interface(walk, moved, photon.cell, n_beyond, for_angle)
+        moved = moved.replaced_by(bent, where=walk.is_inside(moved.cell))
     if walk.reflects:
-        beyond, direction, may_leave = _meet_wall(
-            walk, photon, beyond, on_wall, for_angle
-        )
         depth = (jnp.abs(optics.mua) + optics.mus) * length
-        progress = may_leave | (depth * walk.max_steps > 1)
-        idle = jnp.where(progress, 0, idle + 1)
+        idle = photon.idle + walking.astype(jnp.int32)
+        moved = moved._replace(idle=jnp.where(depth * walk.max_steps > 1, 0, idle))
 
-    cosine = walk.phase_function.sample(for_angle, optics.g)
+    cosine = once(walk.phase_function.sample(for_angle, optics.g))
     turned = deflect(photon.direction, cosine, for_azimuth)
-    moved = Photon(
-        cell=beyond,
-        offset=_offsets(photon, length, on_wall, direction),
-        direction=tuple(
-            jnp.where(scattered, new, old)
-            for new, old in zip(turned, direction, strict=True)
-        ),
-        weight=photon.weight * jnp.exp(-optics.mua * length),
+    decay = Decay.over(length, optics.mua)
+    return moved._replace(
+        direction=tuple(map(jnp.where, [scattered] * 3, turned, moved.direction)),
+        weight=photon.weight * decay.remaining,
         stream=stream,
-        idle=idle,
-    )
-    return moved, Flight(length, scattered, cosine)
+    ), Flight(decay, scattered, cosine)
 
 
 def _distances_to_walls(walk: Walk, photon: Photon) -> list[Array]:
@@ -87,54 +79,21 @@ def _distances_to_walls(walk: Walk, photon: Photon) -> list[Array]:
         offset, u = photon.offset[first + i], photon.direction[first + i]
         along = jnp.where(u > 0, offset, -offset)
         gap = jnp.where(along > 0, look_up(axis.widths, photon.cell[i]), 0) - along
-        distances.append(jnp.maximum(gap, TINY) / jnp.abs(u))
+        distances.append(at_least(gap, TINY) / jnp.abs(u))
     return distances
 
 
-def _offsets(
-    photon: Photon, length: Array, on_wall: tuple[Array | bool, ...], leaving: Vector
-) -> Vector:
-    first = len(photon.direction) - len(photon.cell)
-    offsets = []
-    for i, (old, u) in enumerate(zip(photon.offset, photon.direction, strict=True)):
-        new = old + length * u
-        if i >= first:
-            new = jnp.where(old > 0, jnp.maximum(new, TINY), jnp.minimum(new, -TINY))
-            new = jnp.where(on_wall[i], jnp.where(leaving[i] > 0, TINY, -TINY), new)
-        offsets.append(new)
-    return tuple(offsets)
-
-
-def _meet_wall(
-    walk: Walk,
-    photon: Photon,
-    beyond: tuple[Array, ...],
-    on_wall: tuple[Array | bool, ...],
-    uniform: Array,
-) -> tuple[tuple[Array, ...], Vector, Array]:
-    """The cell and direction after Fresnel's law, and whether it could have left."""
-    geometry = walk.geometry
-    at_wall = reduce(jnp.logical_or, on_wall)
-    at_surface = ~walk.is_inside(beyond)
-    n_beyond = jnp.where(
-        at_surface,
-        jnp.where(beyond[-1] < 0, geometry.n_above, geometry.n_below),
-        look_up(geometry.n, geometry._flatten(beyond)),
-    )
-    n_here = look_up(geometry.n, geometry._flatten(photon.cell))
-    # Compared, as a quotient of equal indices may be computed a rounding off 1.
-    ratio = jnp.where(at_wall & (n_here != n_beyond), n_here / n_beyond, 1)
-    pairs = list(zip(photon.direction, on_wall, strict=True))
-    cosine = sum(jnp.where(normal, jnp.abs(u), 0) for u, normal in pairs)
-    chance, refracted = fresnel(jnp.asarray(cosine), ratio)
-    reflected = uniform < chance
-    passed = refract(photon.direction, on_wall, ratio, refracted)
-    direction = tuple(
-        jnp.where(reflected, jnp.where(normal, -u, u), through)
-        for (u, normal), through in zip(pairs, passed, strict=True)
-    )
-    cell = tuple(
-        jnp.where(reflected, here, there)
-        for here, there in zip(photon.cell, beyond, strict=True)
-    )
-    return cell, direction, at_surface & (chance < 1)
+def _fly(photon: Photon, length: Array, hits: list[Array]) -> Photon:
+    """Moves straight on, and into the next cell along the axis whose wall it hits."""
+    cell = list(photon.cell)
+    offset = [
+        x + length * u for x, u in zip(photon.offset, photon.direction, strict=True)
+    ]
+    for i in range(-len(cell), 0):
+        rising = photon.direction[i] > 0
+        cell[i] += jnp.where(hits[i], jnp.where(rising, 1, -1), 0).astype(jnp.int32)
+        within = jnp.where(
+            photon.offset[i] > 0, at_least(offset[i], TINY), at_most(offset[i], -TINY)
+        )
+        offset[i] = jnp.where(hits[i], jnp.where(rising, TINY, -TINY), within)
+    return photon._replace(cell=tuple(cell), offset=tuple(offset))

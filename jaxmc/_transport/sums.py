@@ -28,37 +28,38 @@ class Sum(eqx.Module):
 
     stage: Array
     total: Array
-    bins: int = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def empty(shape: tuple[int, ...], lanes: int, room: int) -> "Sum":
         """`shape` is the bins, then any channels. Copies fill up to `room` bins."""
         bins, *channels = shape
         copies = lanes if bins == 1 else max(1, min(lanes, room // bins))
-        zeros = jnp.zeros((copies * bins, *channels))
-        return Sum(zeros, zeros, bins)
+        # XLA does not vectorize across a last axis of length 1.
+        zeros = jnp.zeros((copies * bins, *(count for count in channels if count > 1)))
+        return Sum(zeros, zeros, shape)
 
     def add(self, deposits: Deposit) -> "Sum":
         """Adds deposits whose leading axes are steps and lanes."""
         index, value = deposits
         if index is None:
-            return Sum(self.stage + value.sum(0), self.total, self.bins)
-        copies = len(self.stage) // self.bins
+            return Sum(self.stage + value.sum(0), self.total, self.shape)
+        bins = self.shape[0]
+        copies = len(self.stage) // bins
         if copies > 1:
             lane = jax.lax.broadcasted_iota(jnp.int32, index.shape, 1)
-            index = jnp.where(index < 0, -1, index + lane % copies * self.bins)
+            index = jnp.where(index < 0, -1, index + lane % copies * bins)
         stage = self.stage.at[index.ravel()].add(
             value.reshape(index.size, *self.stage.shape[1:]),
             mode="drop",
             wrap_negative_indices=False,
         )
-        return Sum(stage, self.total, self.bins)
+        return Sum(stage, self.total, self.shape)
 
     def flushed(self) -> "Sum":
         """What rounding keeps out of the total stays in the stage, as in Kahan's sum."""
         total = self.total + self.stage
-        return Sum(self.stage - (total - self.total), total, self.bins)
+        return Sum(self.stage - (total - self.total), total, self.shape)
 
     def result(self) -> Array:
-        whole = self.total + self.stage
-        return whole.reshape(-1, self.bins, *whole.shape[1:]).sum(0)
+        return (self.total + self.stage).reshape(-1, *self.shape).sum(0)

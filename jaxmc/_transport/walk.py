@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._physics.arithmetic import once
 from .._physics.directions import Vector
 from .._physics.streams import Stream
 from .._scene import AbstractPhaseFunction, AbstractSource, Event, Geometry
@@ -42,6 +44,9 @@ class Photon(NamedTuple):
     stream: Stream
     idle: Array  # steps in a row that brought its end no nearer
 
+    def replaced_by(self, other: "Photon", *, where: Array) -> "Photon":
+        return jax.tree.map(lambda a, b: jnp.where(where, a, b), other, self)
+
 
 class Walk(eqx.Module):
     """A medium and a source, in the form that the step reads."""
@@ -61,9 +66,10 @@ class Walk(eqx.Module):
         return inside
 
     def flat_cell(self, photon: Photon) -> Array:
-        """The cell's index, or 0 for a photon that has stopped."""
-        flat = self.geometry._flatten(photon.cell)
-        return jnp.where(self.is_inside(photon.cell), flat, 0)
+        """The cell's index. It means nothing if the photon has stopped."""
+        if len(photon.cell) == 1:
+            return photon.cell[0]
+        return once(self.geometry._flatten(photon.cell))
 
     def optics_at(self, cell: Array) -> Optics:
         return Optics(*(look_up(field, cell) for field in self.optics))

@@ -1,0 +1,43 @@
+"""Fresnel's law for a photon that has just been moved across a wall."""
+
+from functools import reduce
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._physics.arithmetic import once
+from .._physics.fresnel import fresnel, refract
+from .._scene.geometry import look_up
+from .walk import Photon, Walk
+
+
+def meet_interface(
+    walk: Walk, photon: Photon, origin: tuple[Array, ...], n_beyond: Array, draw: Array
+) -> tuple[Photon, Array]:
+    """Refracts the photon, or sends it back to the cell `origin`.
+
+    Also returns the chance of that. `draw` is a uniform. Nothing happens to a photon
+    that is still in `origin`.
+    """
+    crossed = tuple(map(jnp.not_equal, photon.cell, origin))
+    on_wall = (False,) * (len(photon.direction) - len(origin)) + crossed
+    n_origin = look_up(walk.geometry.n, walk.flat_cell(photon._replace(cell=origin)))
+    # Compared, as a quotient of equal indices may be computed a rounding off 1.
+    differ = reduce(jnp.logical_or, crossed) & (n_origin != n_beyond)
+    ratio = once(jnp.where(differ, n_origin / n_beyond, 1))
+    cosine = sum(map(jnp.where, on_wall, photon.direction, (0, 0, 0)))
+    chance, refracted = map(once, fresnel(once(jnp.abs(cosine)), ratio))
+    reflected = draw < chance
+
+    def mirrored(vector: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(lambda x, wall: jnp.where(wall, -x, x), vector, on_wall))
+
+    def either(back: tuple[Array, ...], on: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(lambda x, y: jnp.where(reflected, x, y), back, on))
+
+    passed = refract(photon.direction, on_wall, ratio, refracted)
+    return photon._replace(
+        cell=either(origin, photon.cell),
+        offset=either(mirrored(photon.offset), photon.offset),
+        direction=either(mirrored(photon.direction), passed),
+    ), chance
