@@ -1,0 +1,168 @@
+"""Small plots that take and return matplotlib axes. They need `jaxmc[plot]`.
+
+Each draws on `ax`, or on a new figure if that is `None`.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._reconstruction import Fit
+from ._scene import Slab, Volume
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["history", "profile", "volume_slice"]
+
+_AXES = "xyz"
+_DECADES = 6  # a few stray photons would otherwise stretch a log scale
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            "jaxmc.plot needs matplotlib: run `pip install matplotlib`."
+        ) from None
+    return plt.subplots(figsize=(5, 3.5), layout="constrained")[1]
+
+
+def _for_each_cell(values: Any, medium: Any, kind: type) -> np.ndarray:
+    if not isinstance(medium, kind):
+        raise TypeError(
+            f"`medium` must be a {kind.__name__}, not {type(medium).__name__}."
+        )
+    shape = medium.shape  # type: ignore[attr-defined]
+    if np.shape(values) not in ((), shape):
+        raise ValueError(
+            f"`values` has shape {np.shape(values)}, but the medium has {shape}."
+        )
+    return np.broadcast_to(np.asarray(values, float), shape)
+
+
+def _labelled(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def profile(
+    medium: Slab,
+    values: Any,
+    ax: "Axes | None" = None,
+    *,
+    ylabel: str | None = None,
+    unit: str | None = None,
+    log: bool = False,
+    **line: Any,
+) -> "Axes":
+    """Draws a value for each layer against depth, as steps.
+
+    A last layer that is 1,000 times thicker than the rest together is a half-space,
+    and is cut short.
+
+    Args:
+        medium: The slab.
+        values: Such as `light.fluence` or `medium.mua`.
+        ax: Where to draw.
+        ylabel: What the values are.
+        unit: The length unit, for the depth's label.
+        log: Whether the values get a log scale.
+        **line: Passed to `ax.plot`. A `label` adds a legend.
+    """
+    values = _for_each_cell(values, medium, Slab)
+    edges = np.array(medium.edges)
+    if len(values) > 1 and edges[-1] > 1000 * edges[-2]:
+        edges[-1] = 1.1 * edges[-2]
+    ax = _axes(ax)
+    ax.plot(edges, np.append(values, values[-1]), **{"drawstyle": "steps-post", **line})
+    if unit or not ax.get_xlabel():
+        ax.set_xlabel(_labelled("depth", unit))
+    ax.set_ylabel(ylabel or ax.get_ylabel() or "value")
+    if log:
+        ax.set_yscale("log")
+    if "label" in line:
+        ax.legend()
+    return ax
+
+
+def volume_slice(
+    medium: Volume,
+    values: Any,
+    ax: "Axes | None" = None,
+    *,
+    axis: str = "y",
+    index: int | None = None,
+    label: str | None = None,
+    unit: str | None = None,
+    log: bool | None = None,
+    **image: Any,
+) -> "Axes":
+    """Draws a plane of voxels to scale, with a colour bar. Depth runs down.
+
+    Args:
+        medium: The volume.
+        values: Such as `light.fluence` or `medium.mua`.
+        ax: Where to draw.
+        axis: `"x"`, `"y"` or `"z"`: the axis that the plane cuts.
+        index: The plane's place along it. The default is the middle.
+        label: What the values are, for the colour bar.
+        unit: The length unit, for the axes' labels.
+        log: Whether colour gets a log scale. By default it does if no value is
+            negative and they span more than a factor of 30, as decaying light does.
+        **image: Passed to `ax.imshow`, such as `cmap`, `vmin` and `vmax`.
+    """
+    values = _for_each_cell(values, medium, Volume)
+    if axis not in tuple(_AXES):
+        raise ValueError(f"`axis` must be 'x', 'y' or 'z', not {axis!r}.")
+    cut = _AXES.index(axis)
+    count = medium.shape[cut]
+    index = count // 2 if index is None else index
+    if not -count <= index < count:
+        raise ValueError(f"`index` is {index}, but there are {count} planes.")
+    plane = np.take(values, index, cut)
+    positive = plane[plane > 0]
+    if log is None:
+        spans = positive.size and positive.max() > 30 * positive.min()
+        log = bool(spans and not (plane < 0).any())
+    if log and positive.size and "norm" not in image:
+        least = max(positive.min(), positive.max() * 10.0**-_DECADES)
+        image = {"norm": "log", "vmin": least, **image}
+    across, down = (i for i in range(3) if i != cut)
+    size = np.asarray(medium.size)
+    ax = _axes(ax)
+    drawn = ax.imshow(plane.T, extent=(0, size[across], size[down], 0), **image)
+    ax.set_xlabel(_labelled(_AXES[across], unit))
+    ax.set_ylabel(_labelled(_AXES[down], unit))
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
+    return ax
+
+
+def history(
+    fit: Fit, ax: "Axes | None" = None, *, quantity: str = "loss", **line: Any
+) -> "Axes":
+    """Draws one column of a fit's history against the photons spent, on log axes.
+
+    An unbiased loss can be negative near the solution, so its size is drawn.
+
+    Args:
+        fit: What `reconstruct` returned.
+        ax: Where to draw.
+        quantity: A key of `fit.history`, such as `"sample_size"`.
+        **line: Passed to `ax.plot`. A `label` adds a legend.
+    """
+    if quantity not in fit.history:
+        raise ValueError(
+            f"`quantity` must be one of {list(fit.history)}, not {quantity!r}."
+        )
+    values = np.asarray(fit.history[quantity], float)
+    name = quantity.replace("_", " ")
+    ax = _axes(ax)
+    ax.loglog(fit.history["photons"], np.abs(values), **line)
+    ax.set_xlabel("photons spent")
+    ax.set_ylabel(f"|{name}|" if (values < 0).any() else name)
+    if "label" in line:
+        ax.legend()
+    return ax
