@@ -62,7 +62,7 @@ def isotropic(first: Array, second: Array) -> Array:
     """A direction, uniform on the sphere, from two uniforms."""
     z = 2 * first - 1
     x, y = on_circle(second)
-    return jnp.stack([sine_of(z) * x, sine_of(z) * y, z])
+    return jnp.stack([once(sine_of(z) * x), once(sine_of(z) * y), z])
 
 
 def normalize(vector: Array) -> Array:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._physics.arithmetic import once
 from .geometry import look_up
 
 
@@ -35,13 +36,13 @@ class Discrete(eqx.Module):
         cell, row = [], jnp.int32(0)
         for table, uniform in zip(self.tables, uniforms, strict=True):
             count, flat = table.shape[-1], table.ravel()
-            target = uniform * look_up(flat, row * count + count - 1)
+            target = once(uniform * look_up(flat, row * count + count - 1))
             # Bisects in place: slicing the row out would copy it for every photon.
             below = jnp.int32(0)
             for bit in reversed(range((count - 1).bit_length())):
                 trial = jnp.minimum(below + 2**bit, count - 1)
                 passed = look_up(flat, row * count + trial - 1) < target
-                below = jnp.where(passed, trial, below)
+                below = once(jnp.where(passed, trial, below))
             cell.append(below)
             row = row * count + below
         return tuple(cell)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._physics.arithmetic import once
 from .._physics.directions import normalize
 from .._physics.fresnel import fresnel, refract
 from .._physics.streams import Stream, draw, open_stream
@@ -44,8 +45,8 @@ def _span(geometry: Geometry, position: Array, direction: Array) -> tuple[Array,
 def _aim(
     geometry: Geometry, source: AbstractSource, stream: Stream
 ) -> tuple[_Ray, Stream]:
-    stream, uniforms = draw(stream, source.n_uniforms)
-    sample = source.sample(jnp.array(uniforms, float), geometry)
+    stream, uniforms = draw(jax.tree.map(once, stream), source.n_uniforms)
+    sample = source.sample(jnp.array([once(u) for u in uniforms], float), geometry)
     position, direction = (jnp.asarray(part, float) for part in sample)
     if position.shape != (3,) or direction.shape != (3,):
         raise ValueError(
@@ -79,7 +80,7 @@ def _aim(
 
 def _locate(axis: Axis, x: Array, u: Array, enters: Array) -> tuple[Array, Array]:
     """The cell and the offset along one axis."""
-    cell = axis.cell_at(x, u)
+    cell = once(axis.cell_at(x, u))
     above, below = x - axis.edge(cell), axis.edge(cell + 1) - x
     offset = jnp.where(
         above < below, jnp.maximum(above, TINY), -jnp.maximum(below, TINY)
@@ -95,7 +96,7 @@ def launch(walk: Walk, stream: Stream, weight: Array) -> tuple[Photon, Array]:
     geometry = walk.geometry
     ray, stream = _aim(geometry, walk.source, stream)
     first = 3 - len(geometry.axes)
-    position, direction = tuple(ray.position), tuple(ray.direction)
+    position, direction = (tuple(map(once, v)) for v in (ray.position, ray.direction))
     located = map(
         _locate, geometry.axes, position[first:], direction[first:], ray.enters
     )
