@@ -1,0 +1,166 @@
+"""The paper's descent in its own form.
+
+The loss uses one noisy fluence twice, the gradient is the product of fluences, and
+the tests' photons are counted but not charged to the budget.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._adjoints import AdjointMC
+from .._optimizers import (
+    PhotonCount,
+    adaptive_sgd,
+    geometric_sample_size,
+    photons_spent,
+    sample_size,
+)
+from .._phantom import Phantom, load_phantom
+from ._experiments import Setup
+
+_STEPS_PER_CALL = 50
+_RECORDED = ("sampled_cost", "error", "step_size", "photons", "v_total", "v_parallel")
+
+
+class Outcome(NamedTuple):
+    """A finished descent. `history` has a value for each step."""
+
+    setup: Setup
+    phantom: Phantom
+    mua: np.ndarray
+    data: np.ndarray
+    modeled_data: np.ndarray  # of the last step, as noisy as its sample
+    step_photons: int
+    test_photons: int
+    history: dict[str, np.ndarray]
+
+
+class _Problem(NamedTuple):
+    """Arrays are traced, so that the cells of a table share one compilation."""
+
+    phantom: Phantom
+    data: Array
+    lipschitz: Array
+    gamma: Array
+    budget: PhotonCount
+    modality: str
+    strategy: Any
+    initial_sample_size: int
+    test_every: int
+    repeats: int
+
+
+class _Carry(NamedTuple):
+    key: PRNGKeyArray
+    mua: Array
+    state: optax.OptState
+    modeled_data: Array
+
+
+def descend(
+    key: PRNGKeyArray, setup: Setup, report: Callable[[int, float], None]
+) -> Outcome:
+    """Steps until the budget is spent, telling `report` the photons and the error."""
+    phantom = load_phantom(mus=setup.mus, g=setup.g)
+    problem = _Problem(
+        phantom=phantom,
+        data=phantom.qpat_data if setup.modality == "qpat" else phantom.umot_data,
+        lipschitz=jnp.asarray(setup.lipschitz, float),
+        gamma=jnp.asarray(setup.gamma, float),
+        budget=PhotonCount.of(setup.budget),
+        modality=setup.modality,
+        strategy=setup.strategy,
+        initial_sample_size=setup.initial_sample_size,
+        test_every=setup.test_every,
+        repeats=setup.repeats,
+    )
+    mua = jnp.full_like(phantom.mua, setup.start)
+    carry = _Carry(key, mua, _optimizer(problem).init(mua), jnp.zeros_like(mua))
+    rows: list[np.ndarray] = []
+    while not rows or len(rows[-1]) == _STEPS_PER_CALL:
+        taken, carry, records = _take_steps(problem, carry)
+        rows.append(np.asarray(records)[: int(taken)])
+        spent = int(photons_spent(carry.state, on="steps"))
+        report(spent, float(phantom.error(carry.mua)))
+    return Outcome(
+        setup=setup,
+        phantom=phantom,
+        mua=np.asarray(carry.mua),
+        data=np.asarray(problem.data),
+        modeled_data=np.asarray(carry.modeled_data),
+        step_photons=spent,
+        test_photons=int(photons_spent(carry.state, on="tests")),
+        history=dict(zip(_RECORDED, np.concatenate(rows).T, strict=True)),
+    )
+
+
+def _optimizer(problem: _Problem) -> optax.GradientTransformationExtraArgs:
+    size = problem.initial_sample_size
+    if problem.strategy is None:
+        method = optax.chain(
+            geometric_sample_size(initial_sample_size=size, growth=1),
+            optax.sgd(1 / problem.lipschitz),
+        )
+    else:
+        method = adaptive_sgd(
+            strategy=problem.strategy,
+            lipschitz=problem.lipschitz,
+            gamma=problem.gamma,
+            initial_sample_size=size,
+            test_every=problem.test_every,
+            repeats=problem.repeats,
+        )
+    return optax.chain(method, optax.keep_params_nonnegative())
+
+
+@eqx.filter_jit
+def _take_steps(problem: _Problem, carry: _Carry) -> tuple[Array, _Carry, Array]:
+    """Takes `_STEPS_PER_CALL` steps, or fewer if the descent ends."""
+    phantom, optimizer = problem.phantom, _optimizer(problem)
+    forward = phantom.qpat if problem.modality == "qpat" else phantom.umot
+
+    @jax.jit
+    def gradient_and_data(key: PRNGKeyArray, mua: Array, n_photons: Array) -> Any:
+        def loss(mua: Array) -> tuple[Array, Array]:
+            modeled = forward(key, mua, n_photons, adjoint=AdjointMC(order=0))
+            return 0.5 * jnp.sum((modeled - problem.data) ** 2), modeled
+
+        return jax.grad(loss, has_aux=True)(mua)
+
+    def goes_on(loop: tuple[Array, _Carry, Array]) -> Array:
+        taken, (_, mua, state, _), _ = loop
+        after = photons_spent(state, on="steps") + 2 * sample_size(state)
+        finite = jnp.all(jnp.isfinite(mua))
+        return (taken < _STEPS_PER_CALL) & (after <= problem.budget) & finite
+
+    def step(loop: tuple[Array, _Carry, Array]) -> tuple[Array, _Carry, Array]:
+        taken, (key, mua, state, _), records = loop
+        key, step_key, test_key = jax.random.split(key, 3)
+        size = sample_size(state)
+        gradient, modeled = gradient_and_data(step_key, mua, size)
+        updates, state = optimizer.update(
+            gradient,
+            state,
+            mua,
+            key=test_key,
+            grad_fn=lambda *args: gradient_and_data(*args)[0],
+        )
+        mua = mua + jnp.asarray(updates)
+        found = {name: optax.tree.get(state, name) for name in _RECORDED}
+        found["sampled_cost"] = 0.5 * (modeled - problem.data) ** 2 @ phantom.thickness
+        found["error"] = phantom.error(mua)
+        found["photons"] = 2 * size.astype(float)
+        if problem.strategy is None:
+            found["step_size"] = 1 / problem.lipschitz
+        records = records.at[taken].set(jnp.stack([found[x] for x in _RECORDED]))
+        return taken + 1, _Carry(key, mua, state, modeled), records
+
+    records = jnp.zeros((_STEPS_PER_CALL, len(_RECORDED)))
+    return jax.lax.while_loop(goes_on, step, (jnp.int32(0), carry, records))
