@@ -24,11 +24,13 @@ class Quadratic(NamedTuple):
         gradient: Of the loss.
         noise: Rows that are distributed as the gradient's Monte Carlo error.
         curvature: The Gauss-Newton matrix, or a stand-in for it.
+        is_detour: Whether its step is to be taken even if the loss rises.
     """
 
     gradient: np.ndarray
     noise: np.ndarray
     curvature: Curvature
+    is_detour: bool = False
 
 
 class Gram(NamedTuple):
@@ -110,3 +112,9 @@ class LocalJacobian(NamedTuple):
             return result * free
 
         return solve
+
+
+def local_metric(diagonal: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Nearly independent cells are each damped by their own curvature, within reason."""
+    felt = (diagonal * scale**2)[diagonal > 0]
+    return diagonal + 0.1 * (np.median(felt) if felt.size else 1.0) / scale**2

@@ -38,6 +38,7 @@ class State(NamedTuple):
         sample: The prediction from which the last step was taken.
         trial: Where that step led, and where the next prediction is made.
         expected: The gain that the model expected of it.
+        noise_gain: How much of that would have come from noise alone.
         settled: Whether that gain was little more than noise.
         average: Of the iterates, weighted by `averaged` photons.
     """
@@ -50,6 +51,7 @@ class State(NamedTuple):
     averaging: bool
     trial: np.ndarray
     expected: float
+    noise_gain: float
     settled: bool
     average: np.ndarray
     averaged: int
@@ -85,11 +87,12 @@ class Descent:
             steps=0,
             spent=0,
             stopped="",
-            size=max(budget // (2000 if self._pools else 800), _SMALLEST_SAMPLE),
+            size=max(budget // (2000 if self._pools else 400), _SMALLEST_SAMPLE),
             damping=1e-2,
             averaging=False,
             trial=start,
             expected=0.0,
+            noise_gain=0.0,
             settled=False,
             average=start,
             averaged=0,
@@ -106,9 +109,9 @@ class Descent:
         size, cost, is_last = self._plan(state)
         with np.errstate(invalid="ignore"):
             fresh = sampler.sample(state.trial, size, 8 if state.averaging else 4)
-        state, keep, disappointed = self._judge(state, fresh)
+        state, disappointed = self._judge(state, fresh)
         misfit = Misfit(self._problem.data, state.sample, linear=state.averaging)
-        loss, noise, spread = misfit.loss(state.sample)
+        loss = misfit.loss(state.sample)[0]
         point = state.sample.point
 
         target = (
@@ -119,7 +122,7 @@ class Descent:
         else:
             with np.errstate(invalid="ignore"):
                 model, memory = self._linearize(
-                    state.sample, misfit, cost, state.memory, keep
+                    state.sample, misfit, cost, state.memory
                 )
             state = state._replace(memory=memory)
             if np.isfinite(model.gradient + model.curvature.diagonal()).all():
@@ -152,10 +155,10 @@ class Descent:
         cost = cost and min(max(cost * left // step, least), left - _SMALLEST_SAMPLE)
         return left - cost, cost, True
 
-    def _judge(self, state: State, fresh: Sample) -> tuple[State, bool, bool]:
+    def _judge(self, state: State, fresh: Sample) -> tuple[State, bool]:
         """Accepts or rejects the last step, and moves the damping to match.
 
-        Also returns whether old derivatives still hold, and if the step fell short.
+        Also returns whether the step fell short of what was expected.
         """
         finite = np.isfinite(fresh.mean).all()
         if not state.steps:
@@ -164,7 +167,7 @@ class Descent:
                     "`forward` returns NaN or infinity at `init`. Under `jit`, that is "
                     "how a medium with an invalid coefficient shows."
                 )
-            return state._replace(sample=fresh), False, False
+            return state._replace(sample=fresh), False
         old, gain, doubt = state.sample, -np.inf, 0.0
         if finite:
             misfit = Misfit(self._problem.data, old, linear=state.averaging)
@@ -173,17 +176,20 @@ class Descent:
             after[0] += self._penalty.value(fresh.point)
             gain = before[0] - after[0]
             # Where the trial is the noisier, its own noise must not excuse it.
-            after[1:] = np.minimum(
-                after[1:], 10 * before[1:] * old.photons / fresh.photons + before[1:]
-            )
-            doubt = 2 * (before[1] + after[1]) + 2 * np.hypot(before[2], after[2])
+            excuse = 1 + 10 * old.photons / fresh.photons
+            _, noise, spread = before + np.minimum(after, excuse * before)
+            doubt = 3 * state.noise_gain + 0.2 * noise + 2 * spread
         if not gain >= -doubt:
-            return state._replace(damping=min(10 * state.damping, 1e8)), True, True
+            return state._replace(damping=min(10 * state.damping, 1e8)), True
         fell_short = gain + doubt < 0.25 * state.expected
-        damping = state.damping * (2 if fell_short else 1 / 4)
+        damping = state.damping * (
+            2 if fell_short else 0.1 if state.averaging else 0.25
+        )
         pool = self._pools and state.averaging and state.settled
         sample = old.pooled(fresh) if pool else fresh
-        return state._replace(sample=sample, damping=damping), pool, bool(fell_short)
+        return state._replace(sample=sample, damping=damping), bool(
+            gain < 0.25 * state.expected
+        )
 
     def _is_within_noise(self, sample: Sample, target: float) -> bool:
         loss, _, spread = Misfit(self._problem.data, sample, linear=True).loss(sample)
@@ -196,7 +202,9 @@ class Descent:
         loss, noise, _ = misfit.loss(state.sample)
         diagonal = model.curvature.diagonal()
         step, damping, gain, noise_gain = 0 * point, state.damping, 0.0, 0.0
-        if diagonal.any():
+        if not diagonal.any():  # No photon has felt the unknowns yet.
+            state = state._replace(memory=state.memory | {"photons": np.asarray(0)})
+        else:
             scale = typical_sizes(
                 problem.unknowns, point, diagonal / misfit.loss_of_all
             )
@@ -216,7 +224,16 @@ class Descent:
                 subproblem, state.damping, 0.1 if self._pools else 0.25, most_gain
             )
             gain = subproblem.gain(step)
-            noise_gain = subproblem.noise(damping)[1] + misfit.rounding
+            jitter, noise_gain = subproblem.noise(damping)
+            noise_gain += misfit.rounding
+            if self._pools:
+                # A Jacobian serves as far from its point as its own noise would reach.
+                memory = state.memory
+                reach = jitter * np.sqrt(state.sample.photons / memory["photons"])
+                distance = subproblem.length(point + step - memory["point"])
+                suspect = disappointed and gain > _MOVING * noise_gain
+                if suspect or distance > min(4 * reach, 0.2):
+                    state = state._replace(memory=memory | {"photons": np.asarray(0)})
         trial = np.clip(
             rounded(point + step), problem.unknowns.lower, problem.unknowns.upper
         )
@@ -224,7 +241,7 @@ class Descent:
         loss = abs(loss) + abs(float(self._penalty.value(point)))
         drowned = gain <= max(_DROWNED * noise_gain, 1e-3 * loss)
         settled = gain <= max(_MOVING * noise_gain, 0.05 * loss)
-        growth = 2.0 if drowned else 1.3 if disappointed else 1.04
+        growth = 2.0 if drowned else 1.5 if disappointed else 1.04
         largest = max(_LARGEST_SAMPLE * problem.budget, _SMALLEST_SAMPLE)
         size = int(min(np.ceil(state.size * growth), largest))
         averaging = (
@@ -235,7 +252,8 @@ class Descent:
         state = state._replace(
             trial=trial,
             damping=damping,
-            expected=gain,
+            expected=-np.inf if model.is_detour else gain,
+            noise_gain=np.inf if model.is_detour else noise_gain,
             settled=bool(settled),
             size=size,
         )

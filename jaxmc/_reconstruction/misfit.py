@@ -24,19 +24,31 @@ class Misfit:
 
     def __init__(self, data: Observations, sample: Sample, *, linear: bool) -> None:
         self._data, self._linear = data, linear
-        self._floor = _floor(data, sample)
+        self.floor_of_data = _floor_of_data(data)
+        # The logarithm of a prediction that few photons made would be mostly noise.
+        deviation, magnitude = _deviation(sample), np.abs(sample.mean)
+        doubt = np.divide(
+            deviation,
+            magnitude,
+            out=np.ones_like(deviation),
+            where=deviation < magnitude,
+        )
+        self._floor = np.hypot(
+            self.floor_of_data, np.maximum(deviation, doubt**2 * np.abs(data.values))
+        )
         size = self.size(sample.mean)
-        reference = size if linear else self.size(data.values)
+        reference = self.size(data.values)
+        if linear:
+            # Weights from noisy data would favor the low ones; the cap limits outliers.
+            reference = np.maximum(size, reference / 2)
         if data.poisson:
             # Reweighting by the model's own counts is Fisher scoring.
-            counts = np.maximum(
-                sample.mean, _LINEAR_BELOW * np.maximum(data.values, 1e-3)
-            )
+            counts = np.maximum(sample.mean, np.maximum(data.values / 10, 1e-3))
             root = 1 / np.sqrt(counts if linear else np.maximum(data.values, 1.0))
         else:
             root = 1 / reference if data.weights is None else np.sqrt(data.weights)
         self._unit = data.used * root * reference
-        self.slope = self._unit / size
+        self.slope = self._unit / (reference if linear else size)
         self.rounding = 0.5 * np.sum((_ROUNDING * self._unit) ** 2)
 
     def size(self, values: np.ndarray) -> np.ndarray:
@@ -75,16 +87,15 @@ def _deviation(sample: Sample) -> np.ndarray:
     return np.sqrt(np.mean(sample.errors**2, axis=0))
 
 
-def _floor(data: Observations, sample: Sample) -> np.ndarray:
+def _floor_of_data(data: Observations) -> np.ndarray:
     """For each datum, the size under which relative differences are not trusted."""
-    deviation = _deviation(sample)
-    floor = np.hypot(_LINEAR_BELOW * data.values, deviation)
+    floor = _LINEAR_BELOW * np.abs(data.values)
     if data.poisson:
         floor = np.hypot(floor, 1.0)
     elif data.noise_is_known and data.weights is not None:
         floor = np.hypot(floor, np.where(data.used, data.weights, 1.0) ** -0.5)
     for leaf in data.layout.leaves():
-        values, mean = data.values[leaf], sample.mean[leaf]
+        values = data.values[leaf]
         extra = np.zeros(values.shape)
         if (values > 0).any() and (values < 0).any():
             # The rarer sign shows additive noise, or data that have no log scale.
@@ -94,9 +105,5 @@ def _floor(data: Observations, sample: Sample) -> np.ndarray:
             extra[values == 0] = np.min(np.abs(values[values != 0]))
         else:
             extra += np.max(np.abs(data.values)) or 1.0
-        # A bin that no photon reached is as unsure as those that few did.
-        sparse = deviation[leaf][deviation[leaf] > 0.5 * np.abs(mean)]
-        if sparse.size:
-            extra[mean == 0] += np.median(sparse)
         floor[leaf] = np.hypot(floor[leaf], extra)
     return floor

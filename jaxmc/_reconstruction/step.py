@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .curvature import Gram, Quadratic, Solve
+from .curvature import Gram, LocalJacobian, Quadratic, Solve, local_metric
 from .problem import Problem
 
 # Up to here, matrices over the unknowns are formed and factored.
@@ -59,7 +59,10 @@ class Subproblem:
         self._point, self._scale = point, scale
         self._lower, self._upper = box[0] - point, box[1] - point
         # Damping is relative to this, so that it has no unit.
-        self._metric = np.mean(model.curvature.diagonal() * scale**2) / scale**2
+        diagonal = model.curvature.diagonal()
+        self._metric = np.mean(diagonal * scale**2) / scale**2
+        if isinstance(model.curvature, LocalJacobian):
+            self._metric = local_metric(diagonal, scale)
         self._matrix = None
         if isinstance(model.curvature, Gram) and point.size <= FEW_UNKNOWNS:
             self._matrix = model.curvature.matrix()
