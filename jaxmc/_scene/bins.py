@@ -4,12 +4,17 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._checks import Rule, as_floats, is_traced
-from .geometry import look_up, search
+from .._physics.arithmetic import at_least, at_most, once
+from .geometry import search
+
+_SLACK = 2  # roundings by which even edges may differ from exact ones
+_MOST_STEPS = 2**16  # from 0 to an even edge; rounding stays far below a bin's width
 
 EDGES = Rule(
     lambda edges: (edges[1:] > edges[:-1]).all() & (edges[0] >= 0),
@@ -40,21 +45,30 @@ class Bins(eqx.Module):
         """The bin's index, or -1."""
         edges = self.edges
         if self.even:
-            guess = (value - edges[0]) * ((self.count - 1) / (edges[-2] - edges[0]))
-            index = jnp.clip(guess + 0.5, 0, self.count - 1).astype(jnp.int32)
-            index -= (value < look_up(edges, index)).astype(jnp.int32)
+            # No look-up and no cast, as XLA vectorizes neither. Each edge moves down
+            # by more than any rounding, so that its bin still holds it.
+            value = once(value * (1 + 4 * _SLACK * float(jnp.finfo(edges.dtype).eps)))
+            steps = (value - edges[0]) * ((self.count - 1) / (edges[-2] - edges[0]))
+            index = _as_index(jnp.floor(at_most(at_least(steps, 0), self.count - 1)))
         else:
             index = search(edges, value) - 1
         return jnp.where((value >= edges[0]) & (value < edges[-1]), index, -1)
 
 
+def _as_index(whole: Array) -> Array:
+    # From 2^23 on, the last bit of a float32 is worth 1.
+    bits = jax.lax.bitcast_convert_type(whole.astype(jnp.float32) + 2.0**23, jnp.int32)
+    return bits & (2**23 - 1)
+
+
 def _is_even(edges: np.ndarray) -> bool:
-    """Whether a division finds the nearest edge. The last bin may have any width."""
+    """Whether a division finds the bin. The last bin may have any width."""
     lower = edges[:-1].astype(np.float64)
     if lower.size < 2 or not (np.abs(lower) < math.inf).all():
         return False
     ideal, step = np.linspace(lower[0], lower[-1], lower.size, retstep=True)
-    return bool(np.abs(lower - ideal).max() < 0.1 * step)
+    close = np.abs(lower - ideal) <= _SLACK * np.finfo(edges.dtype).eps * ideal
+    return bool(close.all() and lower[-1] <= _MOST_STEPS * step)
 
 
 def joint_index(indices: list[Array], counts: tuple[int, ...]) -> Array:

@@ -116,7 +116,7 @@ class _ThroughFace(AbstractExitTally):
             x, y, z = event.direction
             angle = jnp.arctan2(jnp.sqrt(x * x + y * y), jnp.abs(z))
             # Rounding must not push grazing light past an edge at pi / 2.
-            indices.append(self.angles.find(jnp.minimum(angle, 1.570796)))
+            indices.append(self.angles.find(jnp.minimum(angle, 1.57079)))
         return jnp.where(event.face == self.face, joint_index(indices, self.shape), -1)
 
 
