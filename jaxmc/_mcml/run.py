@@ -10,6 +10,7 @@ from .lines import Lines, quoted
 
 # Products of a few such values still fit in single precision.
 _SMALLEST, _LARGEST = 1e-12, 1e20
+_NEAREST_TO_ONE = 1 - 2**-24  # in single precision
 
 
 class Layer(NamedTuple):
@@ -63,12 +64,12 @@ class McmlRun:
         n, mua, mus, g, thickness = np.array(self.layers).T
         # MCML allows two limits that a Slab does not. Scattering with g = 1 deflects
         # nothing, and a layer of no thickness acts only through its index.
-        undeflected = g == 1
+        undeflected = g > _NEAREST_TO_ONE
         return Slab(
             thickness=np.maximum(thickness, _SMALLEST),
             mua=mua,
             mus=np.where(undeflected, 0.0, mus),
-            g=np.where(undeflected, 0.0, g),
+            g=np.where(undeflected, 0.0, np.maximum(g, -_NEAREST_TO_ONE)),
             n=n,
             n_above=self.n_above,
             n_below=self.n_below,

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from .._adjoints import simulate
+from .._checks import as_floats
 from .._scene import Absorption, Pencil, Reflectance, Slab, Transmittance
 from .conventions import BinnedPower, specular_reflectance, starts_with_glass, to_output
 from .mco import McmlOutput
@@ -25,6 +27,14 @@ def _simulate_batch(
     key = jax.random.fold_in(key, index)
     light = simulate(key, medium, source, size, tallies=tallies)
     return light.tallies, light.truncated
+
+
+def _with_one_index_if_equal(run: McmlRun) -> Slab:
+    """Under `jit` the walk cannot see that, and would try Fresnel's law at each step."""
+    first, *others = {layer.n for layer in run.layers}
+    if others:
+        return run.medium
+    return eqx.tree_at(lambda slab: slab.n, run.medium, as_floats("n", first))
 
 
 def _batch_sizes(run: McmlRun) -> list[int]:
@@ -47,7 +57,7 @@ def simulate_run(
         reflected=np.zeros((run.nr, run.na)),
         transmitted=np.zeros((run.nr, run.na)),
     )
-    source, source_power = Pencil(), 1.0
+    depth, source_power = 0.0, 1.0
     if starts_with_glass(run):
         # Both faces of the glass count as specular, so the walk starts below it.
         source_power = 1 - specular_reflectance(run)
@@ -55,20 +65,21 @@ def simulate_run(
             power.transmitted[0, 0] = source_power
             on_batch(run.n_photons)
             return to_output(run, power), 0.0
-        source = Pencil(position=(0, 0, run.layers[0].thickness))
+        depth = run.layers[0].thickness
 
-    medium = run.medium
+    medium, source = _with_one_index_if_equal(run), Pencil(position=(0, 0, depth))
+    angles = run.angles if run.na > 1 else None  # one bin needs no arctangent
     tallies = (
         Absorption(radii=run.radii, depths=run.depths),
-        Reflectance(radii=run.radii, angles=run.angles),
-        Transmittance(radii=run.radii, angles=run.angles),
+        Reflectance(radii=run.radii, angles=angles),
+        Transmittance(radii=run.radii, angles=angles),
     )
     truncated = 0.0
     for index, size in enumerate(_batch_sizes(run)):
         binned, cut = _simulate_batch(key, index, medium, source, tallies, size)
         share = source_power * size / run.n_photons
         for total, part in zip(power, binned, strict=True):
-            total += share * np.asarray(part, dtype=np.float64)
+            total += share * np.asarray(part, np.float64).reshape(total.shape)
         truncated += share * float(cut)
         on_batch(size)
     return to_output(run, power), truncated
