@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from . import _demo, _paper
+from . import __version__, _demo, _paper
 from ._mcml import command as _mcml_command
 from ._transport import use_all_cores
 
@@ -27,25 +27,12 @@ class _Parser(argparse.ArgumentParser):
         self.exit(_BAD_INPUT, f"{self.prog}: {message}; see {self.prog} --help\n")
 
 
-class _PrintVersion(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib import metadata  # slow, and no other command needs it
-
-        try:
-            version = metadata.version("jaxmc")
-        except metadata.PackageNotFoundError:
-            version = "(not installed)"
-        print(f"jaxmc {version}, jax {jax.__version__}")
-        parser.exit()
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxmc", description="Differentiable Monte Carlo light transport."
     )
-    parser.add_argument(
-        "--version", action=_PrintVersion, nargs=0, help="print the version and exit"
-    )
+    version = f"jaxmc {__version__}, jax {jax.__version__}"
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", title="commands")
     for name, (module, summary) in _COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import plot
 from ._phantom import Phantom, load_phantom
 from ._reconstruction import Fit, reconstruct
 
@@ -33,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     """Fits the phantom and reports on it. Returns 1 if the fit failed."""
     if not 0 <= args.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, got {args.seed}")
+    if not 1e4 <= args.budget <= 1e12:
+        raise ValueError(f"--budget must be from 1e4 to 1e12, got {args.budget:g}")
     began = time.perf_counter()
     phantom = load_phantom()
     start = jnp.full_like(phantom.mua, _START)
@@ -96,15 +99,14 @@ def _draw(phantom: Phantom, fit: Fit) -> bytes:
 
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     data, profile, history = figure.subplots(1, 3)
-    depths = phantom.depths
-    data.semilogy(depths, phantom.qpat_data, ".")
-    data.set(title="Data", xlabel="depth (cm)", ylabel="absorbed energy (1/cm)")
-    profile.plot(depths, phantom.mua, color="0.6", drawstyle="steps-mid", label="true")
-    profile.plot(depths, fit.params, ".", label="recovered")
-    profile.set(title="Absorption", xlabel="depth (cm)", ylabel="mua (1/cm)")
-    profile.legend()
-    history.loglog(fit.history["photons"], fit.history["F_mua"], ".-")
-    history.set(title="Error", xlabel="photons", ylabel="F_mua")
+    slab = phantom.slab(phantom.mua)
+    plot.profile(slab, phantom.qpat_data, data, unit="cm", log=True)
+    data.set(title="Photoacoustic data", ylabel="absorbed power (1/cm)")
+    plot.profile(slab, slab.mua, profile, unit="cm", color="0.75", lw=4, label="true")
+    plot.profile(slab, fit.params, profile, label="recovered")
+    profile.set(title="Absorption", ylabel="mua (1/cm)")
+    plot.history(fit, history, quantity="F_mua", marker=".")
+    history.set(title="Error", ylabel="F_mua")
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150)
     return image.getvalue()

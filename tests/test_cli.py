@@ -1,0 +1,115 @@
+"""The `jaxmc` command: its errors, its cache, and the demo."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxmc
+from jaxmc import _cli, _demo
+
+GLASS = "1.0\n1\nglass.mco A\n100\n0.1 0.1\n1 1 1\n1\n1\n1.5 0 0 0 0.1\n1\n"
+PROCESS_WIDE = ("use_all_cores", "_use_compilation_cache")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    """An empty working folder, and a `main` that leaves this process as it is."""
+    monkeypatch.chdir(tmp_path)
+    for name in PROCESS_WIDE:
+        monkeypatch.setattr(_cli, name, lambda: None)
+    return tmp_path
+
+
+def test_version_and_help(capsys):
+    assert _cli.main(["--version"]) == 0
+    assert capsys.readouterr().out.startswith(f"jaxmc {jaxmc.__version__}")
+    assert _cli.main([]) == 2
+    assert "{demo,mcml,paper}" in capsys.readouterr().err
+    for command in ("demo", "mcml", "paper"):
+        assert _cli.main([command, "--help"]) == 0
+        assert f"usage: jaxmc {command}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("mcx", "jaxmc: .*invalid choice"),
+        ("mcml", "jaxmc mcml: .*FILE.mci"),
+        ("mcml absent.mci", "jaxmc mcml: absent.mci: No such file"),
+        ("mcml .", r"jaxmc mcml: \.: "),
+        ("mcml comma.mci", "jaxmc mcml: comma.mci, line 9: .*decimal points"),
+        ("demo --seed -1", "jaxmc demo: --seed must be"),
+        ("demo --budget nan", "jaxmc demo: --budget must be"),
+        ("paper nothing", "jaxmc paper: .*invalid choice"),
+    ],
+)
+def test_bad_input_gets_one_line(capsys, line, message):
+    Path("comma.mci").write_text(GLASS.replace("1.5", "1,5"))
+    assert _cli.main(line.split()) == 2
+    out, err = capsys.readouterr()
+    assert re.fullmatch(f"{message}.*\n", err) and not out
+
+
+def test_ctrl_c(monkeypatch, capsys):
+    def interrupted(args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_demo, "run", interrupted)
+    assert _cli.main(["demo"]) == 130
+    assert capsys.readouterr().err.strip() == "jaxmc demo: interrupted"
+
+
+def test_it_carries_on_if_jax_has_started(monkeypatch, capsys):
+    jax.devices()
+    monkeypatch.setattr(_cli, "use_all_cores", jaxmc.use_all_cores)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    Path("in.mci").write_text(GLASS)
+    assert _cli.main(["mcml", "--quiet", "in.mci"]) == 0
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("variables", "cached_in"),
+    [
+        ({"XDG_CACHE_HOME": "home"}, {"home/jaxmc"}),
+        ({"XDG_CACHE_HOME": "home", "JAX_COMPILATION_CACHE_DIR": "own"}, {"own"}),
+        ({"XDG_CACHE_HOME": "in.mci/unwritable"}, set()),
+    ],
+)
+def test_the_cache_of_a_whole_process(folder, variables, cached_in):
+    Path("in.mci").write_text(GLASS)
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment |= {name: str(folder / path) for name, path in variables.items()}
+    command = [sys.executable, "-m", "jaxmc", "mcml", "in.mci"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.startswith("glass.mco: specular 0.07")
+    assert "cache" not in done.stderr
+    assert {path.parent.as_posix() for path in Path().rglob("*-cache")} == cached_in
+
+
+def test_demo(monkeypatch, capsys):
+    def remembered(*args, **kwargs):
+        if not fits:
+            fits.append(jaxmc.reconstruct(*args, **kwargs))
+        return fits[0]
+
+    fits = []
+    monkeypatch.setattr(_demo, "reconstruct", remembered)
+    Path("jaxmc-demo.png").write_text("precious")
+    assert _cli.main(["demo", "--budget", "2e5"]) == 0
+    out = capsys.readouterr().out
+    assert float(re.search(r"error +([\d.]+)%", out)[1]) < 5
+    assert f"photons  {fits[0].photons_used:,}" in out and fits[0].photons_used <= 2e5
+    assert out.endswith(f"{Path('jaxmc-demo-2.png').resolve()}\n")
+    assert Path("jaxmc-demo-2.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("jaxmc-demo.png").read_text() == "precious"
+
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert _cli.main(["demo"]) == 0
+    assert "pip install matplotlib" in capsys.readouterr().out
+    assert len(os.listdir()) == 2
