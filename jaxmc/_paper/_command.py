@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ._descent import Outcome, descend
 from ._experiments import EXPERIMENTS, Setup
 
-_OVERRIDES = ("budget", "lipschitz", "test_every", "repeats")
+_OVERRIDES = ("budget", "lipschitz", "test_every", "repeats", "unbiased")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lipschitz", type=_positive, help="the constant L in the step size")
     add("--test-every", type=_whole(1, 10**9), help="steps from one test to the next")
     add("--repeats", type=_whole(2, 10**4), help="gradients in a test")
+    add(
+        "--unbiased",
+        action="store_true",
+        help="multiply two independent residuals, where the paper squares one",
+    )
     add(
         "--output",
         type=Path,

@@ -1,10 +1,11 @@
 """The paper's descent in its own form.
 
-The loss uses one noisy fluence twice, the gradient is the product of fluences, and
-the tests' photons are counted but not charged to the budget.
+The loss uses one noisy fluence twice unless it is `unbiased`, the gradient is the
+product of fluences, and the tests' photons are counted but not charged to the budget.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._adjoints import AdjointMC
+from .._imaging.loss import two_predictions
 from .._optimizers import (
     PhotonCount,
     adaptive_sgd,
@@ -55,6 +57,7 @@ class _Problem(NamedTuple):
     initial_sample_size: int
     test_every: int
     repeats: int
+    unbiased: bool
 
 
 class _Carry(NamedTuple):
@@ -80,6 +83,7 @@ def descend(
         initial_sample_size=setup.initial_sample_size,
         test_every=setup.test_every,
         repeats=setup.repeats,
+        unbiased=setup.unbiased,
     )
     mua = jnp.full_like(phantom.mua, setup.start)
     carry = _Carry(key, mua, _optimizer(problem).init(mua), jnp.zeros_like(mua))
@@ -124,13 +128,18 @@ def _optimizer(problem: _Problem) -> optax.GradientTransformationExtraArgs:
 def _take_steps(problem: _Problem, carry: _Carry) -> tuple[Array, _Carry, Array]:
     """Takes `_STEPS_PER_CALL` steps, or fewer if the descent ends."""
     phantom, optimizer = problem.phantom, _optimizer(problem)
-    forward = phantom.qpat if problem.modality == "qpat" else phantom.umot
+    model = phantom.qpat if problem.modality == "qpat" else phantom.umot
+    forward = partial(model, adjoint=AdjointMC(order=0))
 
     @jax.jit
     def gradient_and_data(key: PRNGKeyArray, mua: Array, n_photons: Array) -> Any:
         def loss(mua: Array) -> tuple[Array, Array]:
-            modeled = forward(key, mua, n_photons, adjoint=AdjointMC(order=0))
-            return 0.5 * jnp.sum((modeled - problem.data) ** 2), modeled
+            if problem.unbiased:
+                first, second = two_predictions(key, forward, mua, n_photons)
+            else:
+                first = second = forward(key, mua, n_photons)
+            product = (first - problem.data) * (second - problem.data)
+            return 0.5 * jnp.sum(product), (first + second) / 2
 
         return jax.grad(loss, has_aux=True)(mua)
 

@@ -31,6 +31,7 @@ class Setup:
     gamma: float = 10.0
     test_every: int = 10
     repeats: int = 100
+    unbiased: bool = False
     published: Published | None = None
 
     @property
@@ -44,6 +45,7 @@ class Setup:
     def label(self) -> str:
         method = f"strategy {self.strategy}, gamma {self.gamma:g}"
         method = method if self.strategy else "baseline"
+        method += ", unbiased" if self.unbiased else ""
         return f"{method}, mus {self.mus:g}, g {self.g:g}, from {self.start:g}"
 
 
