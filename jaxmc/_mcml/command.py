@@ -20,6 +20,7 @@ from .run import McmlRun
 from .simulation import count_bins, simulate_run
 
 _SEEDS = 2**32
+_NEGLIGIBLE = 1e-5  # of the power; a glass slide can trap about 1e-6 at grazing angles
 _BYTES_PER_BIN = 64
 _BYTES_PER_BIN_AND_DEVICE = 32
 _MOST_BINS = 2**31 - 1  # JAX indexes with 32 bits
@@ -128,9 +129,10 @@ def _run_one(
     remark = f"Simulated by jaxmc: run {number} with --seed {seed}."
     if truncated > 0:
         remark += f" Truncated: {truncated:.3G} of the power."
+    if truncated > _NEGLIGIBLE:
         _warn(
             f"{name}: {truncated:.3g} of the power is in no section, as its photons "
-            "reached the step limit; is a thick layer almost free of absorption?"
+            "did not end their walks; is a thick layer almost free of absorption?"
         )
     if not grid_resolves_layers(mcml_run):
         _warn(

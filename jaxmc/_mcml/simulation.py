@@ -30,7 +30,7 @@ def _simulate_batch(
 
 
 def _with_one_index_if_equal(run: McmlRun) -> Slab:
-    """Under `jit` the walk cannot see that, and would try Fresnel's law at each step."""
+    """A traced array of equal indices would cost Fresnel's law at each step."""
     first, *others = {layer.n for layer in run.layers}
     if others:
         return run.medium
