@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -86,6 +87,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return _BAD_INPUT
+    if argv is None:
+        gc.freeze()  # in our own process, spares a slow sweep of JAX's modules at exit
     name = f"{parser.prog} {args.command}"
     try:
         with contextlib.suppress(RuntimeError):  # JAX has already started
