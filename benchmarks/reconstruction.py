@@ -86,10 +86,9 @@ def timing(options: Any) -> None:
 
 def adam(options: Any) -> None:
     """Adam with a cosine decay, tuned on the true error of each problem."""
-    for kind, budget, start, sizes in (
-        ("qpat", 2e6, 0.2, (1000,)),
-        ("umot", 2e7, 0.1, (5000,)),
-    ):
+    settings = {"qpat": (2e6, 0.2, (300, 3000)), "umot": (2e7, 0.1, (3000,))}
+    for kind in options.kinds:
+        budget, start, sizes = settings[kind]
         for name, phantom in phantoms(options):
             forward, data = jax.jit(model_of(phantom, kind)), data_of(phantom, kind)
             problem = forward, data, jnp.full(80, start), budget
@@ -146,7 +145,7 @@ def noise(options: Any) -> None:
             "penalty": lambda mua: 30 * jaxmc.total_variation(mua, widths)
         },
     }
-    for kind in ("qpat", "umot"):
+    for kind in STARTS:
         forward, exact = jax.jit(model_of(phantom, kind)), data_of(phantom, kind)
         for name, keywords in remedies.items():
             errors = []
@@ -259,6 +258,7 @@ def main() -> None:
     parser.add_argument(
         "--media", type=int, nargs="+", default=[0, 1, 2], help=f"indices into {MEDIA}"
     )
+    parser.add_argument("--kinds", nargs="+", default=list(STARTS), help="for adam")
     parser.add_argument("--volume", type=Path, default=DATA / "volume_qpat.npz")
     options = parser.parse_args()
     if options.cores:

@@ -5,7 +5,7 @@ It then averages, with the rest of the budget. Nothing here has a unit: residual
 relative to the data or their noise, steps to the unknowns, samples to the budget.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -22,13 +22,14 @@ from .trust import choose_step, step_box, typical_sizes
 from .uncertainty import covariance
 
 _SMALLEST_SAMPLE = 2 * FEWEST_PHOTONS
-# Sample sizes, as fractions of the budget.
-_AVERAGING_SAMPLE = 1 / 60
-_LARGEST_SAMPLE = 1 / 12
 # A step is lost in noise if it gains less than this many times what noise would.
 _DROWNED = 3.0
 # Past this many times, the fit has moved on, and earlier samples are dropped.
 _MOVING = 30.0
+
+
+# Whether a step gained a fair part of what was expected; noise may leave it unclear.
+Verdict = Literal["good", "unclear", "failed"]
 
 
 class State(NamedTuple):
@@ -40,6 +41,7 @@ class State(NamedTuple):
         expected: The gain that the model expected of it.
         noise_gain: How much of that would have come from noise alone.
         settled: Whether that gain was little more than noise.
+        felt: Whether any derivative has yet been other than zero.
         average: Of the iterates, weighted by `averaged` photons.
     """
 
@@ -53,6 +55,7 @@ class State(NamedTuple):
     expected: float
     noise_gain: float
     settled: bool
+    felt: bool
     average: np.ndarray
     averaged: int
     sample: Sample
@@ -87,13 +90,14 @@ class Descent:
             steps=0,
             spent=0,
             stopped="",
-            size=max(budget // (2000 if self._pools else 400), _SMALLEST_SAMPLE),
-            damping=1e-2,
+            size=max(int(budget * self._linearize.pace({}).first), _SMALLEST_SAMPLE),
+            damping=self._linearize.pace({}).damping,
             averaging=False,
             trial=start,
             expected=0.0,
             noise_gain=0.0,
             settled=False,
+            felt=False,
             average=start,
             averaged=0,
             sample=Sample(start, empty, empty, 0),
@@ -109,7 +113,7 @@ class Descent:
         size, cost, is_last = self._plan(state)
         with np.errstate(invalid="ignore"):
             fresh = sampler.sample(state.trial, size, 8 if state.averaging else 4)
-        state, disappointed = self._judge(state, fresh)
+        state, verdict = self._judge(state, fresh)
         misfit = Misfit(self._problem.data, state.sample, linear=state.averaging)
         loss = misfit.loss(state.sample)[0]
         point = state.sample.point
@@ -126,7 +130,7 @@ class Descent:
                 )
             state = state._replace(memory=memory)
             if np.isfinite(model.gradient + model.curvature.diagonal()).all():
-                state = self._step(state, model, misfit, disappointed)
+                state = self._step(state, model, misfit, verdict)
                 state = state._replace(stopped="budget_spent" if is_last else "")
             elif state.steps:
                 state = state._replace(stopped="diverged", trial=point, averaged=0)
@@ -155,11 +159,8 @@ class Descent:
         cost = cost and min(max(cost * left // step, least), left - _SMALLEST_SAMPLE)
         return left - cost, cost, True
 
-    def _judge(self, state: State, fresh: Sample) -> tuple[State, bool]:
-        """Accepts or rejects the last step, and moves the damping to match.
-
-        Also returns whether the step fell short of what was expected.
-        """
+    def _judge(self, state: State, fresh: Sample) -> tuple[State, Verdict]:
+        """Accepts or rejects the last step, and moves the damping to match."""
         finite = np.isfinite(fresh.mean).all()
         if not state.steps:
             if not finite:
@@ -167,7 +168,7 @@ class Descent:
                     "`forward` returns NaN or infinity at `init`. Under `jit`, that is "
                     "how a medium with an invalid coefficient shows."
                 )
-            return state._replace(sample=fresh), False
+            return state._replace(sample=fresh), "good"
         old, gain, doubt = state.sample, -np.inf, 0.0
         if finite:
             misfit = Misfit(self._problem.data, old, linear=state.averaging)
@@ -179,28 +180,33 @@ class Descent:
             excuse = 1 + 10 * old.photons / fresh.photons
             _, noise, spread = before + np.minimum(after, excuse * before)
             doubt = 3 * state.noise_gain + 0.2 * noise + 2 * spread
+        pace = self._linearize.pace(state.memory)
+        wanted = state.expected / 4
         if not gain >= -doubt:
-            return state._replace(damping=min(10 * state.damping, 1e8)), True
-        fell_short = gain + doubt < 0.25 * state.expected
-        damping = state.damping * (
-            2 if fell_short else 0.1 if state.averaging else 0.25
-        )
+            damping = min(state.damping * pace.relief * 2.5, 1e8)
+            return state._replace(damping=damping), "failed"
+        if gain + doubt < wanted:
+            damping, verdict = state.damping * 2, "failed"
+        else:
+            relief = pace.relief * (2.5 if state.averaging and self._pools else 1)
+            damping, verdict = (
+                state.damping / relief,
+                "unclear" if gain < wanted else "good",
+            )
         pool = self._pools and state.averaging and state.settled
         sample = old.pooled(fresh) if pool else fresh
-        return state._replace(sample=sample, damping=damping), bool(
-            gain < 0.25 * state.expected
-        )
+        return state._replace(sample=sample, damping=damping), verdict
 
     def _is_within_noise(self, sample: Sample, target: float) -> bool:
         loss, _, spread = Misfit(self._problem.data, sample, linear=True).loss(sample)
         return loss <= target and spread <= 0.05 * target
 
     def _step(
-        self, state: State, model: Quadratic, misfit: Misfit, disappointed: bool
+        self, state: State, model: Quadratic, misfit: Misfit, verdict: Verdict
     ) -> State:
         problem, point = self._problem, state.sample.point
         loss, noise, _ = misfit.loss(state.sample)
-        diagonal = model.curvature.diagonal()
+        diagonal, pace = model.curvature.diagonal(), self._linearize.pace(state.memory)
         step, damping, gain, noise_gain = 0 * point, state.damping, 0.0, 0.0
         if not diagonal.any():  # No photon has felt the unknowns yet.
             state = state._replace(memory=state.memory | {"photons": np.asarray(0)})
@@ -221,7 +227,7 @@ class Descent:
                 )
                 most_gain = min(excess, 0.9) * (loss + noise)
             step, damping = choose_step(
-                subproblem, state.damping, 0.1 if self._pools else 0.25, most_gain
+                subproblem, state.damping, pace.jitter, most_gain
             )
             gain = subproblem.gain(step)
             jitter, noise_gain = subproblem.noise(damping)
@@ -231,22 +237,22 @@ class Descent:
                 memory = state.memory
                 reach = jitter * np.sqrt(state.sample.photons / memory["photons"])
                 distance = subproblem.length(point + step - memory["point"])
-                suspect = disappointed and gain > _MOVING * noise_gain
-                if suspect or distance > min(4 * reach, 0.2):
+                if verdict == "failed" or distance > min(4 * reach, 0.2):
                     state = state._replace(memory=memory | {"photons": np.asarray(0)})
         trial = np.clip(
             rounded(point + step), problem.unknowns.lower, problem.unknowns.upper
         )
 
         loss = abs(loss) + abs(float(self._penalty.value(point)))
-        drowned = gain <= max(_DROWNED * noise_gain, 1e-3 * loss)
+        drowned = gain <= max(_DROWNED * noise_gain, 1e-4 * loss)
         settled = gain <= max(_MOVING * noise_gain, 0.05 * loss)
-        growth = 2.0 if drowned else 1.5 if disappointed else 1.04
-        largest = max(_LARGEST_SAMPLE * problem.budget, _SMALLEST_SAMPLE)
+        growths = {"good": pace.growth, "unclear": 1.5, "failed": pace.after_failure}
+        growth = 2.0 if drowned else growths[verdict]
+        largest = max(pace.largest * problem.budget, _SMALLEST_SAMPLE)
         size = int(min(np.ceil(state.size * growth), largest))
         averaging = (
             state.averaging
-            or (size >= _AVERAGING_SAMPLE * problem.budget and settled)
+            or (size >= pace.averaging * problem.budget and settled)
             or self._sampler.spent >= problem.budget / 2
         )
         state = state._replace(
@@ -255,6 +261,7 @@ class Descent:
             expected=-np.inf if model.is_detour else gain,
             noise_gain=np.inf if model.is_detour else noise_gain,
             settled=bool(settled),
+            felt=state.felt or bool(diagonal.any()),
             size=size,
         )
         if not self._pools:
@@ -280,6 +287,12 @@ class Descent:
         if state.stopped == "diverged":
             message = "The derivative of `forward` is not finite at these parameters."
             return Outcome(point, state.stopped, message)
+        if not state.felt:
+            message = (
+                "The derivative of `forward` is zero, so the fit could not move. Check "
+                "that it depends on the parameters, and that photons reach the data."
+            )
+            return Outcome(point, "far_from_data", message)
         misfit = Misfit(data, state.sample, linear=data.noise_is_known)
         loss, _, spread = misfit.loss(state.sample)
         reference = data.loss_of_noise if data.noise_is_known else misfit.loss_of_all

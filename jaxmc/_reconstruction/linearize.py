@@ -1,6 +1,7 @@
 """Quadratic models of the loss, from as few backward passes as will do."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,36 @@ Memory = dict[str, np.ndarray]
 
 _LARGEST_JACOBIAN = 2**27
 _SKETCH_ROWS = 6
-_MOST_RETREATS = 4
+_MOST_RETREATS = 3
+
+
+class Pace(NamedTuple):
+    """How fast a fit moves through its budget: rough models need more steps.
+
+    Attributes:
+        first: The first sample size, as a fraction of the budget.
+        averaging: That at which averaging may begin, and `largest` likewise.
+        growth: Of the sample size in a step that is well above the noise.
+        after_failure: Its growth after a step that clearly fell short.
+        relief: What the damping is divided by after a good step.
+        jitter: The longest step, in typical sizes, that noise alone may cause.
+        damping: At the start. A cautious one mends the overall level before the
+            detail, which keeps a fit from too dark a start out of a long valley.
+    """
+
+    first: float
+    averaging: float
+    largest: float
+    growth: float
+    after_failure: float
+    relief: float
+    jitter: float
+    damping: float
+
+
+_EXACT = Pace(1 / 2000, 1 / 60, 1 / 12, 1.04, 1.3, 4.0, 0.1, 10.0)
+_LOCAL = Pace(1 / 400, 1 / 60, 1 / 12, 1.04, 1.5, 4.0, 0.25, 0.1)
+_SKETCHED = Pace(1 / 2000, 1 / 150, 1 / 50, 1.005, 1.005, 2.0, 0.1, 10.0)
 
 
 class Linearizer:
@@ -38,6 +68,9 @@ class Linearizer:
         self, sample: Sample, misfit: Misfit, cost: int, memory: Memory
     ) -> tuple[Quadratic, Memory]:
         """Spends at most `cost`."""
+        raise NotImplementedError
+
+    def pace(self, memory: Memory) -> Pace:
         raise NotImplementedError
 
     def _affordable(self, cost: float) -> int:
@@ -63,6 +96,9 @@ class WholeJacobian(Linearizer):
                 f"`method`: {self.rows:,} data and {problem.unknowns.layout.size:,} "
                 "unknowns are too many for `GaussNewton`. Use `MatrixFree`."
             )
+
+    def pace(self, memory: Memory) -> Pace:
+        return _EXACT
 
     def cost(self, size: int, memory: Memory, averaging: bool) -> int:
         # A Jacobian's noise slows the fit but hardly moves its end, and its photons
@@ -118,6 +154,10 @@ class Probes(Linearizer):
             return self._affordable(size / 3)
         return 2 * self._affordable(size / 2) * (1 + self._is_test_due(size, memory))
 
+    def pace(self, memory: Memory) -> Pace:
+        untested = self._cells is not None and "tested_at" not in memory
+        return _LOCAL if untested or "local" in memory else _SKETCHED
+
     def _is_test_due(self, size: int, memory: Memory) -> bool:
         # Noise can hide locality, so a larger sample gets another try.
         if self._cells is None or "local" in memory:
@@ -136,14 +176,13 @@ class Probes(Linearizer):
         probe = LocalProbe(self._problem, self._cells, sample, misfit)
         signs = probe.signs(self._sampler.generator())
         found = probe.read(signs, *self._pull(sample, probe.rows(signs), cost))
-        if not known and not found.is_local:
-            memory = memory | {"tested_at": np.asarray(sample.photons)}
-            return self._sketch(sample, misfit, cost, memory)
-        # "local" counts the retreats that may still be made.
-        retreats = int(memory.get("local", _MOST_RETREATS))
-        if retreats and found.retreat is not None:
-            return found.retreat, {"local": np.asarray(retreats - 1)}
-        return found.model, {"local": np.asarray(0)}
+        retreats = int(memory.get("retreats", 0))
+        if found.retreat is not None and not known and retreats < _MOST_RETREATS:
+            return found.retreat, memory | {"retreats": np.asarray(retreats + 1)}
+        if known or found.is_local:
+            return found.model, {"local": np.asarray(True)}
+        memory = memory | {"tested_at": np.asarray(sample.photons)}
+        return self._sketch(sample, misfit, cost, memory)
 
     def _sketch(
         self, sample: Sample, misfit: Misfit, cost: int, memory: Memory

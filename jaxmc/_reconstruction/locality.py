@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import  LocalJacobian, Quadratic, local_metric
+from .curvature import LocalJacobian, Quadratic, local_metric
 from .misfit import Misfit
 from .problem import Problem
 from .sampler import Sample
@@ -14,10 +14,11 @@ from .trust import typical_sizes
 
 SMOOTH_ROWS = 3
 _MOST_PER_CELL = 12
-# Two probes of a local Jacobian differ by less than this, in the median cell.
+_FEWEST_CELLS = 32  # With fewer, probes could agree by chance.
+# Two probes of a local Jacobian differ by less than this, in most cells.
 _AGREEMENT = 0.3
 # Shading is heavy once it undoes this much of a uniform change.
-_HEAVY_SHADING = 0.6
+_HEAVY_SHADING = 0.35
 # If the relative residuals also pass _FAR, this much of each cell's signal is removed.
 _FAR = 0.5
 _RETREAT = 0.7
@@ -99,23 +100,24 @@ class LocalProbe:
         shaded = true[0, 0] < (1 - _HEAVY_SHADING) * assumed[0, 0]
         if (
             shaded
+            and _agree(pairs, 1.0)
             and self._residual @ self._residual > _FAR**2 * 2 * misfit.loss_of_all
         ):
             gradient = local.pull(_RETREAT * self._level)
             retreat = Quadratic(gradient, 0 * own[:1], local, is_detour=True)
-        return Reading(_agree(pairs), model, retreat)
+        return Reading(_agree(pairs, _AGREEMENT), model, retreat)
 
 
 def _finite(array: np.ndarray) -> bool:
     return bool(np.isfinite(array).all())
 
 
-def _agree(pairs: np.ndarray) -> bool:
+def _agree(pairs: np.ndarray, tolerance: float) -> bool:
     apart = np.linalg.norm(pairs[0] - pairs[1], axis=0)
     together = np.linalg.norm(pairs[0] + pairs[1], axis=0)
     felt = (apart > 0) | (together > 0)
-    agreeing = apart < _AGREEMENT * together
-    return bool((2 * agreeing.sum(axis=1) > felt.sum(axis=1)).all())
+    agreeing = apart < tolerance * together
+    return bool((agreeing.sum(axis=1) > 0.7 * felt.sum(axis=1)).all())
 
 
 def shared_cells(data: Layout, unknowns: Layout) -> Cells | None:
@@ -131,7 +133,7 @@ def shared_cells(data: Layout, unknowns: Layout) -> Cells | None:
 
 def _index_by_cell(layout: Layout, grid: tuple[int, ...]) -> np.ndarray | None:
     cells, parts = math.prod(grid), []
-    if layout.size > _MOST_PER_CELL * cells:
+    if cells < _FEWEST_CELLS or layout.size > _MOST_PER_CELL * cells:
         return None
     for shape, leaf in zip(layout.shapes, layout.slices, strict=True):
         index = np.arange(leaf.start, leaf.stop)

@@ -195,14 +195,14 @@ class OptaxLoop:
         losses = history.get("misfit", history["loss"]).astype(np.float64)
         last = losses[-max(len(losses) // 10, min(len(losses) // 2, 3), 1) :]
         # The loss is noisy, so only what it shows beyond doubt is held against a fit.
-        loss = np.mean(last) - 2 * np.std(last) / np.sqrt(len(last))
+        loss = max(np.mean(last) - 2 * np.std(last) / np.sqrt(len(last)), np.min(last))
         if data.noise_is_known:
             reference = data.loss_of_noise
         else:
             weights = 1.0 if data.weights is None else data.weights
             reference = 0.5 * float(np.sum(weights * data.values**2))
         far = distance_from_data(loss, reference, data.noise_is_known)
-        if far and max(loss, np.median(last)) > 2 * abs(losses[0]):
+        if far and loss > 2 * abs(losses[0]):
             message = f"The loss rose from {losses[0]:.3g} to {np.mean(last):.3g}."
             return Outcome(point, "diverged", f"{message} {advice}")
         if far:

@@ -59,14 +59,13 @@ class Sampler:
         self._key, self._problem = key, problem
         self._step = self._calls = self.spent = 0
 
-        def predict(key: PRNGKeyArray, place: Array, point: Array, n: Array) -> Array:
-            key = jax.random.fold_in(jax.random.fold_in(key, place[0]), place[1])
+        def predict(key: PRNGKeyArray, point: Array, n: Array) -> Array:
             return problem.predict(key, problem.unknowns.params(point), n)
 
         def pull(
-            key: PRNGKeyArray, place: Array, point: Array, n: Array, rows: Array
+            key: PRNGKeyArray, point: Array, n: Array, rows: Array
         ) -> tuple[Array, Array]:
-            value, backward = jax.vjp(lambda x: predict(key, place, x, n), point)
+            value, backward = jax.vjp(lambda x: predict(key, x, n), point)
             return value, jax.vmap(backward)(rows)[0]
 
         self._predict, self._pull = jax.jit(predict), jax.jit(pull)
@@ -131,10 +130,10 @@ class Sampler:
         """The jaxpr of the model and the penalty."""
         problem = self._problem
 
-        def both(key: PRNGKeyArray, place: Array, point: Array, n: Array) -> Any:
+        def both(key: PRNGKeyArray, point: Array, n: Array) -> Any:
             params = problem.unknowns.params(point)
             penalty = problem.penalty and problem.penalty(params)
-            return self._predict(key, place, point, n), penalty
+            return self._predict(key, point, n), penalty
 
         return jax.make_jaxpr(both)(*self._arguments(problem.unknowns.start, 0))
 
@@ -145,6 +144,6 @@ class Sampler:
         self._calls += 1
 
     def _arguments(self, point: np.ndarray, n_photons: int) -> tuple[Any, ...]:
-        place = np.array([self._step, self._calls], np.uint32)
+        key = jax.random.fold_in(jax.random.fold_in(self._key, self._step), self._calls)
         floats = point.astype(jnp.result_type(float))
-        return self._key, place, floats, np.int32(n_photons)
+        return key, floats, np.int32(n_photons)

@@ -15,6 +15,7 @@ from .problem import Problem
 
 # Up to here, matrices over the unknowns are formed and factored.
 FEW_UNKNOWNS = 512
+_NEAR_BOUND = 1e-6
 
 
 class Penalty:
@@ -110,7 +111,10 @@ class Subproblem:
             step, progress, lowest = trial, lowest - found, found
             if progress < (1e-3 if self._matrix is None else 1e-7) * -lowest:
                 break
-        return step
+        # What `_free` held next to a bound is put on it.
+        near = _NEAR_BOUND * self._scale
+        step = np.where(step <= self._lower + near, self._lower, step)
+        return np.where(step >= self._upper - near, self._upper, step)
 
     def _slope(self, step: np.ndarray, damping: float) -> np.ndarray:
         data = self._model.gradient + self._model.curvature.apply(step)
@@ -118,7 +122,7 @@ class Subproblem:
         return data + penalty + damping * self._metric * step
 
     def _free(self, step: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        near = 1e-6 * self._scale
+        near = _NEAR_BOUND * self._scale
         held_low = (step <= self._lower + near) & (slope > 0)
         held_high = (step >= self._upper - near) & (slope < 0)
         return ~(held_low | held_high) & (self._lower < self._upper)
