@@ -30,6 +30,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_compiling() -> bool:
+    """Whether the caller is inside `jit`, `scan` or the like."""
+    return is_traced(jnp.add(0, 0))
+
+
 def require(name: str, value: Any, rule: Rule) -> None:
     """Raises if `value` is concrete and breaks the rule."""
     if is_traced(value):
@@ -162,4 +167,4 @@ def forbid_derivative(tree: Any, message: str) -> Any:
     leaves, structure = jax.tree.flatten(traced)
     if not leaves:
         return tree
-    return eqx.combine(structure.unflatten(guard(leaves)), rest)
+    return eqx.combine(jax.tree.unflatten(structure, guard(leaves)), rest)

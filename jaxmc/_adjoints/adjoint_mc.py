@@ -59,7 +59,7 @@ def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
     lit = jnp.where(power.max() > 0, power, 1).reshape(geometry.shape)
     walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit))
     job = _AdjointRun(jnp.sign(worth), order)
-    track = run(job, walk, setup.backward_seed, setup.count)["track"]
+    track = run(job, walk, setup.backward_seed, setup.photons)["track"]
     # Reciprocity holds for radiance over the squared index.
     return track * jnp.reshape(power.sum() / geometry.n**2, (-1, 1))
 
@@ -120,8 +120,8 @@ class AdjointMC(AbstractAdjoint):
         if jax.tree.leaves((cotangent.fates, cotangent.tallies)):
             raise NotImplementedError(
                 "AdjointMC differentiates `fluence` and `absorbed`, but not "
-                "`reflectance`, `transmittance`, `side_loss`, `truncated` or `tallies`. "
-                "Use adjoint=PathReplay()."
+                "`reflectance`, `transmittance`, `side_loss`, `truncated` or "
+                "`tallies`. Use adjoint=PathReplay()."
             )
         walk = setup.walk
         volumes = walk.geometry._cell_volumes

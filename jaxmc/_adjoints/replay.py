@@ -159,8 +159,8 @@ class PathReplay(AbstractAdjoint):
             for name, tally in setup.tallies.items()
             if cotangent.tallies[name] is not None
         }
-        half = setup.count.halved()
-        count = half + setup.count.only_if(half < 1)  # one photon still gives one
+        half = setup.photons.halved()
+        count = half + setup.photons.only_if(half < 1)  # one photon still gives one
         job = _Replay(tallies, cotangent, tuple(wanted))
         gradient = run(job, setup.walk, setup.backward_seed, count)["gradient"]
         return {name: gradient[:, i] for i, name in enumerate(wanted)}

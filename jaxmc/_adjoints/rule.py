@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
     walk: Walk
     tallies: dict[int, Tally]
-    count: PhotonCount
+    photons: PhotonCount
     forward_seed: Array
     # The backward pass has its own photons: a cotangent depends on the forward ones.
     backward_seed: Array
@@ -62,7 +62,7 @@ class AbstractAdjoint(eqx.Module):
 
 def _forward(setup: Run, order: int) -> tuple[Outputs, Array]:
     job = Forward(setup.tallies, order)
-    sums = run(job, setup.walk, setup.forward_seed, setup.count)
+    sums = run(job, setup.walk, setup.forward_seed, setup.photons)
     tallies = {name: sums[str(name)] for name in setup.tallies}
     outputs = Outputs(sums["track"][:, 0], sums["fates"], sums["specular"][0], tallies)
     return outputs, sums["track"]

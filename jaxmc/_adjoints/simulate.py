@@ -1,5 +1,6 @@
 """`simulate` and `fluence`."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks import as_key, as_photon_number, is_traced
+from .._checks import as_key, as_photon_number, is_compiling, is_traced
 from .._count import PhotonCount
 from .._physics.streams import run_seeds
 from .._scene import AbstractSource, Medium
@@ -23,6 +24,9 @@ from .rule import AbstractAdjoint, Run, transport
 
 DEFAULT_ADJOINT = PathReplay()
 MAX_STEPS = 1_000_000
+_FEW_PHOTONS = 2**18  # more fill the widest pool
+# Ordinary glass traps a little grazing light.
+_WORTH_A_WARNING = 1e-5
 
 
 @eqx.filter_jit
@@ -72,13 +76,12 @@ def _report(light: Light) -> None:
     """Speaks up if it can, as `fluence` and the models built on it show no status."""
     if is_traced(light.status):
         return
-    status = int(light.status)
-    if status == Status.NOT_FINITE:
+    if int(light.status) == Status.NOT_FINITE:
         message = (
             "The light is NaN: `source` or `phase_function` returned a value that is "
             "not finite, or a sum overflowed."
         )
-    elif status == Status.TRUNCATED and not is_traced(light.truncated):
+    elif not is_traced(light.truncated) and float(light.truncated) > _WORTH_A_WARNING:
         message = (
             f"{float(light.truncated):.3g} of the power was truncated: it was trapped, "
             "or still walking after `max_steps`."
@@ -119,15 +122,19 @@ def simulate(
     Returns:
         The fluence, and where the power went.
     """
-    key, count = as_key(key), PhotonCount.of(as_photon_number(n_photons))
+    key, number = as_key(key), as_photon_number(n_photons)
     require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or AdjointMC()")
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
     walk, flat, checks = prepare(medium, source, flat, max_steps)
     adjoint._check(medium)
+    count = PhotonCount.of(number)
+    if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
+        walk = dataclasses.replace(walk, fixed_photons=number)
     optics = Optics(medium.mua, medium.mus, medium.g)
     light = on_one_device(_simulate, key, (optics, walk, flat), count, checks, adjoint)
     _report(light)
-    return eqx.tree_at(lambda x: x.tallies, light, structure.unflatten(light.tallies))
+    results = jax.tree.unflatten(structure, light.tallies)
+    return eqx.tree_at(lambda light: light.tallies, light, results)
 
 
 def fluence(

@@ -20,7 +20,7 @@ from .._checks import (
 
 def like_prediction(name: str, values: Any, prediction: Any) -> list[Array]:
     """One array of `values` for each of the prediction. A list may be an array."""
-    structure = jax.tree.structure(prediction)
+    structure: Any = jax.tree.structure(prediction)
     try:
         parts = structure.flatten_up_to(values)
     except (TypeError, ValueError):

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .arithmetic import once
 from .directions import Vector
 
 
@@ -38,5 +39,5 @@ def harmonics(direction: Vector, order: int, *, azimuthal: bool) -> Array:
         for degree in range(m, order + 1):
             values += [polar * real, polar * imaginary] if m else [polar]
             above = (2 * degree + 1) * z * polar - math.sqrt(degree**2 - m**2) * below
-            below, polar = polar, above / math.sqrt((degree + 1) ** 2 - m**2)
+            below, polar = polar, once(above / math.sqrt((degree + 1) ** 2 - m**2))
     return jnp.stack(values)

@@ -6,15 +6,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._physics.arithmetic import once
+
 # A point this close to a plane, relative to its coordinate, is on it. Float32 sums
 # of thicknesses miss the depth that the user means by a few parts in ten million.
 ON_PLANE = 4e-6
+_SHORT_TABLE = 8
 
 
 def look_up(field: Array, index: Array) -> Array:
     """A cell's value. Scalar fields cost nothing, and stray indices are clipped."""
     if field.ndim == 0:
         return field
+    if len(field) <= _SHORT_TABLE:
+        # Unlike a gather, this is vectorized on the CPU.
+        value = jnp.broadcast_to(field[0], index.shape)
+        for row in range(1, len(field)):
+            value = jnp.where(index >= row, field[row], value)
+        return once(value)
     # XLA's gather always clips, so asking for it would do so twice.
     return field.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -84,14 +84,12 @@ def _radius(event: Event, center: Array | None, geometry: Geometry) -> Array:
 
 
 class _ThroughFace(AbstractExitTally):
-    face: ClassVar[int]
+    _face: ClassVar[int]
     radii: Bins | None
     angles: Bins | None
     center: Array | None
 
-    def __init__(
-        self, *, radii: Any = None, angles: Any = None, center: Any = None
-    ) -> None:
+    def _divide(self, radii: Any, angles: Any, center: Any) -> None:
         self.radii, self.angles = _bins("radii", radii), _bins("angles", angles)
         self.center = _center(center)
 
@@ -117,7 +115,7 @@ class _ThroughFace(AbstractExitTally):
             angle = jnp.arctan2(jnp.sqrt(x * x + y * y), jnp.abs(z))
             # Rounding must not push grazing light past an edge at pi / 2.
             indices.append(self.angles.find(jnp.minimum(angle, 1.57079)))
-        return jnp.where(event.face == self.face, joint_index(indices, self.shape), -1)
+        return jnp.where(event.face == self._face, joint_index(indices, self.shape), -1)
 
 
 class Reflectance(_ThroughFace):
@@ -129,7 +127,12 @@ class Reflectance(_ThroughFace):
         center: The rings' (x, y). The default is the middle of the face.
     """
 
-    face: ClassVar[int] = _TOP
+    _face: ClassVar[int] = _TOP
+
+    def __init__(
+        self, *, radii: Any = None, angles: Any = None, center: Any = None
+    ) -> None:
+        self._divide(radii, angles, center)
 
 
 class Transmittance(_ThroughFace):
@@ -138,7 +141,12 @@ class Transmittance(_ThroughFace):
     Its arguments are those of `Reflectance`.
     """
 
-    face: ClassVar[int] = _BOTTOM
+    _face: ClassVar[int] = _BOTTOM
+
+    def __init__(
+        self, *, radii: Any = None, angles: Any = None, center: Any = None
+    ) -> None:
+        self._divide(radii, angles, center)
 
 
 class Absorption(AbstractAbsorptionTally):

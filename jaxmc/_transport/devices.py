@@ -37,6 +37,8 @@ def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Arra
     job, walk = forbid_derivative((job, walk), _SECOND_DERIVATIVE)
     size = pool.CPU_POOL if jax.default_backend() == "cpu" else pool.GPU_POOL
     mesh = _mesh()
+    if walk.fixed_photons:
+        size = size.fitted_to(walk.fixed_photons // (1 if mesh is None else mesh.size))
     arrays, static = eqx.partition((job, walk, seed, count), eqx.is_array)
 
     def walk_share(arrays: Any) -> dict[Any, Array]:
@@ -96,8 +98,8 @@ def use_all_cores() -> None:
         RuntimeError: If JAX has already started.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    chosen = jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in flags
-    if not chosen:
+    devices = jax.config.values["jax_num_cpu_devices"]
+    if devices < 1 and "host_platform_device_count" not in flags:
         try:
             jax.config.update("jax_num_cpu_devices", _usable_cores())
         except RuntimeError:

@@ -39,7 +39,7 @@ def _meet_surface(walk: Walk, photon: Photon) -> Photon:
 def judge(
     walk: Walk, before: Photon, photon: Photon, steps: Array
 ) -> tuple[Photon, Array]:
-    """Applies the surface and roulette, and returns the fate of a photon that has taken `steps`."""
+    """Applies the surface and roulette, and returns the fate after `steps`."""
     shape = walk.geometry.shape
     if walk.reflects:
         photon = _meet_surface(walk, photon)

@@ -43,7 +43,7 @@ def exit_bins(
 def absorption_bins(
     tallies: dict[int, Tally], walk: Walk, photon: Photon, decay: Decay
 ) -> tuple[dict[int, Array], Array]:
-    """Draws one distance along a flight to stand for it, and returns its bins and it."""
+    """The bins of one random point of a flight, and how far along it lies."""
     uniform = side_uniform(photon.stream, Purpose.ABSORPTION)
     ahead = decay.point(uniform)
     return {

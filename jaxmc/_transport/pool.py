@@ -23,6 +23,8 @@ from .walk import NO_CELL, WALKING, Photon, Walk
 
 # Roulette is played between blocks, so this is the same on every platform.
 STEPS_PER_BLOCK = 16
+# Before jax 0.12, XLA does not vectorize shorter loops.
+_FEWEST_LANES = 8 if jax.__version_info__ >= (0, 12) else 64
 _SHORTEST_STAGE, _LONGEST_STAGE = 2**17, 2**23  # in deposits
 
 Deposits = dict[Any, Deposit]
@@ -32,6 +34,11 @@ class PoolSize(NamedTuple):
     lanes: int
     blocks_per_check: int  # a GPU's host waits for each of the loop's conditions
     room: int  # bins that copies of a small sum may fill
+
+    def fitted_to(self, photons: int) -> "PoolSize":
+        """Narrower for a small run, where most lanes would wait for the last photon."""
+        wanted = max(1 << (photons // 4).bit_length(), _FEWEST_LANES)
+        return self._replace(lanes=min(self.lanes, wanted))
 
 
 CPU_POOL = PoolSize(lanes=256, blocks_per_check=1, room=2**12)
@@ -65,10 +72,10 @@ class Job(eqx.Module):
 
 
 class Share(NamedTuple):
-    """The photons `first`, `first + stride`, ... below `count`."""
+    """The photons `first`, `first + stride`, ... below `end`."""
 
     seed: Array
-    count: PhotonCount
+    end: PhotonCount
     first: Array
     stride: int
 
@@ -103,7 +110,7 @@ def _launch_weight(number: PhotonCount, count: PhotonCount) -> Array:
 
 def _start(job: Job, walk: Walk, share: Share, number: PhotonCount) -> _Lane:
     stream = open_stream(share.seed, number.high, number.low)
-    photon, specular = launch(walk, stream, _launch_weight(number, share.count))
+    photon, specular = launch(walk, stream, _launch_weight(number, share.end))
     memory = job.begin(walk, photon, specular)
     return _Lane(photon, memory, number, jnp.int32(job.laps), jnp.int32(0))
 
@@ -121,7 +128,7 @@ def _refill(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
     def refill(lane: _Lane, free: Array, rank: Array) -> _Lane:
         number = _choose(free, pool.next_number + rank * share.stride, lane.number)
         number = jax.tree.map(once, number)
-        starts = once((free & (number < share.count)).astype(jnp.int32)) == 1
+        starts = once((free & (number < share.end)).astype(jnp.int32)) == 1
         new = _start(job, walk, share, number)
         if job.laps > 1:
             repeats = ~free & (lane.steps == 0)
@@ -166,7 +173,7 @@ def _block(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
 
 
 def _empty_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> _Pool:
-    lane = jax.eval_shape(lambda: _start(job, walk, share, share.count))
+    lane = jax.eval_shape(lambda: _start(job, walk, share, share.end))
     lanes = jax.tree.map(lambda x: jnp.zeros((size.lanes, *x.shape), x.dtype), lane)
     # A direction of zero would put NaN in the deposits of lanes that never start.
     direction = tuple(map(jnp.ones_like, lanes.photon.direction))
@@ -189,7 +196,7 @@ def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Ar
 
     def has_work(pool: _Pool) -> Array:
         busy = jnp.any(pool.lanes.laps_left > 0)
-        return any_in_batch(busy | (pool.next_number < share.count))
+        return any_in_batch(busy | (pool.next_number < share.end))
 
     def between_checks(state: tuple[int, _Pool]) -> tuple[int, _Pool]:
         done, pool = state

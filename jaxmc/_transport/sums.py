@@ -9,13 +9,13 @@ from jaxtyping import Array
 
 
 class Deposit(NamedTuple):
-    """What one photon adds to a sum. An index of -1 adds nothing.
+    """What one photon adds to a sum. A bin of -1 adds nothing.
 
-    `value` has the shape of `index`, followed by any channels. With no index, the sum
-    has one bin.
+    `value` has the shape of `bin`, followed by any channels. `bin` is `None` if the
+    sum has only one.
     """
 
-    index: Array | None
+    bin: Array | None
     value: Array
 
 
@@ -57,7 +57,7 @@ class Sum(eqx.Module):
         return Sum(stage, self.total, self.shape)
 
     def flushed(self) -> "Sum":
-        """What rounding keeps out of the total stays in the stage, as in Kahan's sum."""
+        """What rounding keeps out of the total stays in the stage (Kahan's sum)."""
         total = self.total + self.stage
         return Sum(self.stage - (total - self.total), total, self.shape)
 

@@ -58,6 +58,8 @@ class Walk(eqx.Module):
     max_steps: Array
     reflects: bool = eqx.field(static=True)  # whether any two indices may differ
     lateral: bool = eqx.field(static=True)  # whether x and y are followed
+    # The number of photons, if it is fixed in the program that is being compiled.
+    fixed_photons: int | None = eqx.field(static=True, default=None)
 
     def is_inside(self, cell: tuple[Array, ...]) -> Array:
         inside = jnp.array(True)
