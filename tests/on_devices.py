@@ -1,0 +1,74 @@
+"""Prints a value and a gradient under one arrangement of devices, for test_devices."""
+
+import json
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, PartitionSpec
+
+import jaxmc
+
+MUA = np.linspace(0.1, 1, 6, dtype=np.float32)
+
+
+def measure(mua, key):
+    medium = jaxmc.Slab(thickness=0.2, mua=mua, mus=5.0, g=0.5)
+    return jnp.sum(jaxmc.qpat(key, medium, jaxmc.Pencil(), 3001) ** 2)
+
+
+def both(mua, key):
+    value, gradient = jax.value_and_grad(measure)(mua, key)
+    return jnp.append(gradient, value)
+
+
+def on_mesh(shape, kind):
+    names = ("a", "b")[: len(shape)]
+    devices = np.reshape(jax.devices()[: np.prod(shape)], shape)
+    return jax.set_mesh(
+        jax.sharding.Mesh(devices, names, axis_types=(kind,) * len(shape))
+    )
+
+
+def locally():
+    jax.config.update("jax_num_cpu_devices", 4)
+    key = jax.random.key(0)
+    results = {"four private devices": both(MUA, key)}
+    eager = jaxmc.fluence(
+        key, jaxmc.Slab(thickness=1, mua=1, mus=0, g=0), jaxmc.Pencil(), 9
+    )
+    assert len(eager.devices()) == 1
+    assert jax.sharding.get_abstract_mesh().empty
+    with on_mesh((2,), AxisType.Auto):
+        results["a mesh of two"] = jax.jit(both)(MUA, key)
+    with on_mesh((2, 2), AxisType.Explicit):
+        results["an explicit mesh"] = both(MUA, jax.random.key(0))
+    with on_mesh((2,), AxisType.Auto):
+        split, whole = PartitionSpec("a"), PartitionSpec()
+
+        @jax.shard_map(in_specs=(whole, split), out_specs=whole)
+        def mean(mua, seeds):
+            return jax.lax.pmean(measure(mua, jax.random.key(seeds[0])), "a")
+
+        value, gradient = jax.jit(jax.value_and_grad(mean))(MUA, np.zeros(2, np.int32))
+        results["inside a shard_map"] = np.append(gradient, value)
+    return results
+
+
+def distributed(rank, port):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+    with jax.set_mesh(jax.make_mesh((2,), ("photons",))):
+        return {"two processes": jax.jit(both)(MUA, jax.random.key(0))}
+
+
+if __name__ == "__main__":
+    results = distributed(*sys.argv[1:]) if sys.argv[1:] else locally()
+    print(json.dumps({k: np.asarray(v).tolist() for k, v in results.items()}))

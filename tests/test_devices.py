@@ -1,0 +1,129 @@
+"""One key gives one result on any devices; large counts; lowering for a GPU."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import on_devices
+import pytest
+from noise import KEY
+
+import jaxmc
+from jaxmc._count import PhotonCount
+from jaxmc._transport import pool
+from jaxmc._transport.sums import Deposit, Sum
+
+UNTUNED = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+
+
+def start(*arguments):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, env=UNTUNED, stdout=subprocess.PIPE, text=True)
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return on_devices.both(on_devices.MUA, jax.random.key(0))
+
+
+def test_meshes_change_nothing(on_one_device):
+    (results,) = finish(start(on_devices.__file__))
+    assert len(results) == 4
+    for name, found in results.items():
+        np.testing.assert_allclose(found, on_one_device, rtol=2e-4, err_msg=name)
+
+
+def test_two_processes_change_nothing(on_one_device):
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+    for results in finish(*(start(on_devices.__file__, i, port) for i in range(2))):
+        np.testing.assert_allclose(results["two processes"], on_one_device, rtol=2e-4)
+
+
+def test_importing_changes_no_setting_and_use_all_cores_must_come_first():
+    script = """
+import json, os, jax
+before = dict(jax.config.values), dict(os.environ)
+import jaxmc
+unchanged = before == (dict(jax.config.values), dict(os.environ))
+jaxmc.use_all_cores()
+jax.numpy.zeros(1)
+jaxmc.use_all_cores()
+print(json.dumps([unchanged, jax.device_count("cpu")]))
+"""
+    late = """
+import jax, jaxmc, pytest
+jax.numpy.zeros(1)
+with pytest.raises(RuntimeError, match="too late"):
+    jaxmc.use_all_cores()
+print("true")
+"""
+    cores = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0)
+    assert finish(start("-c", script), start("-c", late)) == [[True, len(cores)], True]
+
+
+@pytest.fixture
+def gpu_pool(monkeypatch):
+    monkeypatch.setattr(pool, "CPU_POOL", pool.GPU_POOL)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_the_gpu_settings_give_the_same_result_and_lower(on_one_device, gpu_pool):
+    found = on_devices.both(on_devices.MUA, jax.random.key(0))
+    np.testing.assert_allclose(found, on_one_device, rtol=2e-4)
+
+    def loss(mua, key, n_photons):
+        medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5, n=1.4)
+        image = jaxmc.FaceImage(pixels=(2, 2))
+        light = jaxmc.simulate(
+            key, medium, jaxmc.Disk(radius=1), n_photons, tallies=image
+        )
+        fixed = jaxmc.Volume(spacing=1, mua=mua, mus=1, g=0.5)
+        other = jaxmc.qpat(key, fixed, jaxmc.Pencil(), 9, adjoint=jaxmc.AdjointMC(1))
+        return light.tallies.sum() + other.sum()
+
+    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
+    module = export(jnp.ones((3, 3, 3)), KEY, 100).mlir_module()
+    assert f"tensor<{pool.GPU_POOL.lanes}xf32>" in module
+    assert "callback" not in module
+
+
+def test_photon_numbers_carry_past_two_to_the_32(monkeypatch):
+    """Starts a run just short of its end, so that it need not take an hour."""
+    skipped, run_pool = 2**32 - 50, pool.run_pool
+
+    def near_the_end(job, walk, share, size):
+        return run_pool(job, walk, share._replace(first=PhotonCount.of(skipped)), size)
+
+    monkeypatch.setattr("jaxmc._transport.devices.run_pool", near_the_end)
+    clear = jaxmc.Slab(thickness=[1] * 7, mua=0, mus=0, g=0)  # no other test's shape
+    for count in (2**32 + 100, np.int64(2**32 + 1001), float(2**32 + 7)):
+        light = jaxmc.simulate(KEY, clear, jaxmc.Pencil(), count)
+        walked = float(light.transmittance) * count
+        assert walked == pytest.approx(count - skipped, abs=0.01)
+
+
+def test_sums_lose_nothing_beside_a_large_total():
+    total = Sum.empty((2,), lanes=4, room=0)
+    total = total.add(Deposit(jnp.zeros((1, 1), int), jnp.full((1, 1), 1e9))).flushed()
+    ones = Deposit(jnp.zeros((1, 4), int), jnp.ones((1, 4)))
+    total = jax.lax.fori_loop(0, 10**6, lambda _, s: s.add(ones).flushed(), total)
+    assert total.result()[0] == pytest.approx(1e9 + 4e6, rel=2e-7)
