@@ -1,0 +1,30 @@
+site_name: jaxmc
+theme: readthedocs
+nav:
+  - index.md
+  - conventions.md
+  - sources-and-detectors.md
+  - gradients.md
+  - reconstruction.md
+  - checkpoints.md
+  - optimizers.md
+  - paper.md
+  - validation.md
+  - performance.md
+  - devices.md
+  - file-formats.md
+  - coming-from-mcml-or-mcx.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            merge_init_into_class: true
+            separate_signature: true
+            filters: ["!^_"]
