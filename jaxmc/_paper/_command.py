@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ._descent import Outcome, descend
 from ._experiments import EXPERIMENTS, Setup
 
-_OVERRIDES = ("budget", "lipschitz", "test_every", "repeats", "unbiased")
+_OVERRIDES = ("budget", "lipschitz", "gamma", "test_every", "repeats", "unbiased")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="photons for the steps of each descent; tests are extra",
     )
     add("--lipschitz", type=_positive, help="the constant L in the step size")
+    add("--gamma", type=_positive, help="the largest V that passes a test")
     add("--test-every", type=_whole(1, 10**9), help="steps from one test to the next")
     add("--repeats", type=_whole(2, 10**4), help="gradients in a test")
     add(
