@@ -42,14 +42,14 @@ def run(
     return fit, float(np.max(found))
 
 
-def slab_fits(options: Any, kind: str, budget: float, starts: Any, seeds: int) -> None:
+def slab_fits(options: Any, kind: str, budget: float, starts: Any, seeds: Any) -> None:
     for name, phantom in phantoms(options):
         forward, data = jax.jit(model_of(phantom, kind)), data_of(phantom, kind)
         for start in starts:
             label, init = f"{kind} {budget:g} {name} from {start}", jnp.full(80, start)
             errors = [
                 run(label, phantom.error, seed, forward, data, init, budget)[1]
-                for seed in range(seeds)
+                for seed in seeds
             ]
             print(f"{label}: median F_mua {np.median(errors):.2g}", flush=True)
 
@@ -64,17 +64,17 @@ def data_of(phantom: Phantom, kind: str) -> np.ndarray:
 
 def qpat(options: Any) -> None:
     """The nine QPAT cells at 2e6 photons."""
-    slab_fits(options, "qpat", 2e6, STARTS["qpat"], 3)
+    slab_fits(options, "qpat", 2e6, STARTS["qpat"], options.seeds)
 
 
 def umot(options: Any) -> None:
     """The nine UMOT cells at 2e7 photons."""
-    slab_fits(options, "umot", 2e7, STARTS["umot"], 3)
+    slab_fits(options, "umot", 2e7, STARTS["umot"], options.seeds)
 
 
 def umot_long(options: Any) -> None:
     """UMOT in each medium at 4e8 photons."""
-    slab_fits(options, "umot", 4e8, [0.1], 1)
+    slab_fits(options, "umot", 4e8, [0.1], options.seeds[:1])
 
 
 def timing(options: Any) -> None:
@@ -259,6 +259,9 @@ def main() -> None:
         "--media", type=int, nargs="+", default=[0, 1, 2], help=f"indices into {MEDIA}"
     )
     parser.add_argument("--kinds", nargs="+", default=list(STARTS), help="for adam")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[0, 1, 2], help="for the cells"
+    )
     parser.add_argument("--volume", type=Path, default=DATA / "volume_qpat.npz")
     options = parser.parse_args()
     if options.cores:

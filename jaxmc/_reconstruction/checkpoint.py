@@ -70,7 +70,7 @@ class Checkpoint:
         elif differing:
             raise ValueError(
                 f"`checkpoint` {path} belongs to another problem: it has a different "
-                f"{differing[0]}. It was left as it is: name another file, or remove it."
+                f"{differing[0]}. It was left as it is: name another file."
             )
         try:
             return self._solver.from_arrays(groups["state"]), groups["history"]

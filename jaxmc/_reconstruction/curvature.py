@@ -115,6 +115,6 @@ class LocalJacobian(NamedTuple):
 
 
 def local_metric(diagonal: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Nearly independent cells are each damped by their own curvature, within reason."""
+    """Damps nearly independent cells each by its own curvature, above a floor."""
     felt = (diagonal * scale**2)[diagonal > 0]
     return diagonal + 0.1 * (np.median(felt) if felt.size else 1.0) / scale**2

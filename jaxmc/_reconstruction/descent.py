@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .curvature import Quadratic
-from .linearize import Memory, Probes, WholeJacobian
+from .jacobian import STALE, WholeJacobian
+from .linearize import Memory
 from .methods import GaussNewton, MatrixFree
 from .misfit import Misfit
+from .probes import Probes
 from .problem import Problem, rounded
 from .sampler import FEWEST_PHOTONS, Sample, Sampler
 from .solver import REACHED_NOISE, Outcome, Rows, distance_from_data
@@ -33,7 +35,8 @@ Verdict = Literal["good", "unclear", "failed"]
 
 
 class State(NamedTuple):
-    """
+    """A fit between two steps.
+
     Attributes:
         size: Photons for the next prediction.
         sample: The prediction from which the last step was taken.
@@ -108,45 +111,40 @@ class Descent:
         return self._sampler.program()
 
     def advance(self, state: State) -> tuple[State, Rows]:
-        sampler = self._sampler
+        problem, sampler = self._problem, self._sampler
         sampler.begin(state.steps, state.spent)
         size, cost, is_last = self._plan(state)
         with np.errstate(invalid="ignore"):
             fresh = sampler.sample(state.trial, size, 8 if state.averaging else 4)
         state, verdict = self._judge(state, fresh)
-        misfit = Misfit(self._problem.data, state.sample, linear=state.averaging)
-        loss = misfit.loss(state.sample)[0]
-        point = state.sample.point
-
-        target = (
-            self._problem.data.loss_of_noise if self._problem.stop_at_noise else None
-        )
-        if target is not None and self._is_within_noise(state.sample, target):
-            state = state._replace(stopped="noise_level", trial=point, averaged=0)
+        sample = state.sample
+        misfit = Misfit(problem.data, sample, linear=state.averaging)
+        if problem.stop_at_noise and self._is_within_noise(sample):
+            state = state._replace(
+                stopped="noise_level", trial=sample.point, averaged=0
+            )
         else:
             with np.errstate(invalid="ignore"):
-                model, memory = self._linearize(
-                    state.sample, misfit, cost, state.memory
-                )
-            state = state._replace(memory=memory)
+                model, memory = self._linearize(sample, misfit, cost, state.memory)
+            state = state._replace(
+                memory=memory, stopped="budget_spent" if is_last else ""
+            )
             if np.isfinite(model.gradient + model.curvature.diagonal()).all():
                 state = self._step(state, model, misfit, verdict)
-                state = state._replace(stopped="budget_spent" if is_last else "")
             elif state.steps:
-                state = state._replace(stopped="diverged", trial=point, averaged=0)
+                state = state._replace(
+                    stopped="diverged", trial=sample.point, averaged=0
+                )
             else:
                 raise ValueError("The derivative of `forward` at `init` is not finite.")
         state = state._replace(steps=state.steps + 1, spent=sampler.spent)
-        row = {
+        row = problem.watch(problem.unknowns.params(self.estimate(state))) | {
             "photons": state.spent,
-            "loss": loss + self._penalty.value(point),
+            "loss": misfit.loss(sample)[0] + self._penalty.value(sample.point),
             "sample_size": fresh.photons,
             "damping": state.damping,
         }
-        watched = self._problem.watch(
-            self._problem.unknowns.params(self.estimate(state))
-        )
-        return state, {k: np.asarray(v)[None] for k, v in (watched | row).items()}
+        return state, {name: np.asarray(value)[None] for name, value in row.items()}
 
     def _plan(self, state: State) -> tuple[int, int, bool]:
         """Photons for the prediction and the derivatives, and if they are the last."""
@@ -184,89 +182,100 @@ class Descent:
         wanted = state.expected / 4
         if not gain >= -doubt:
             damping = min(state.damping * pace.relief * 2.5, 1e8)
-            return state._replace(damping=damping), "failed"
+            memory = state.memory
+            if "local" in memory and damping > 1 and not state.settled:
+                # Even short local steps go uphill, so turn to the true gradient.
+                memory = {"tested_at": np.asarray(fresh.photons)}
+            return state._replace(damping=damping, memory=memory), "failed"
         if gain + doubt < wanted:
-            damping, verdict = state.damping * 2, "failed"
+            verdict: Verdict = "failed"
+            damping = state.damping * 2
         else:
-            relief = pace.relief * (2.5 if state.averaging and self._pools else 1)
-            damping, verdict = (
-                state.damping / relief,
-                "unclear" if gain < wanted else "good",
-            )
+            verdict = "unclear" if gain < wanted else "good"
+            haste = 2.5 if state.averaging and self._pools else 1.0
+            damping = state.damping / (pace.relief * haste)
         pool = self._pools and state.averaging and state.settled
         sample = old.pooled(fresh) if pool else fresh
         return state._replace(sample=sample, damping=damping), verdict
 
-    def _is_within_noise(self, sample: Sample, target: float) -> bool:
-        loss, _, spread = Misfit(self._problem.data, sample, linear=True).loss(sample)
-        return loss <= target and spread <= 0.05 * target
+    def _is_within_noise(self, sample: Sample) -> bool:
+        data = self._problem.data
+        loss, _, spread = Misfit(data, sample, linear=True).loss(sample)
+        return loss <= data.loss_of_noise and spread <= 0.05 * data.loss_of_noise
+
+    def _most_gain(self, sample: Sample, misfit: Misfit) -> float:
+        """Creeps up on the noise level, since a step past it has fitted the noise."""
+        data = self._problem.data
+        if not self._problem.stop_at_noise:
+            return np.inf
+        exact = Misfit(data, sample, linear=True).loss(sample)[0]
+        excess = 1 - 0.97 * data.loss_of_noise / max(exact, 1e-9)
+        return np.clip(excess, 0.02, 0.9) * sum(misfit.loss(sample)[:2])
 
     def _step(
         self, state: State, model: Quadratic, misfit: Misfit, verdict: Verdict
     ) -> State:
-        problem, point = self._problem, state.sample.point
-        loss, noise, _ = misfit.loss(state.sample)
-        diagonal, pace = model.curvature.diagonal(), self._linearize.pace(state.memory)
-        step, damping, gain, noise_gain = 0 * point, state.damping, 0.0, 0.0
-        if not diagonal.any():  # No photon has felt the unknowns yet.
-            state = state._replace(memory=state.memory | {"photons": np.asarray(0)})
-        else:
-            scale = typical_sizes(
-                problem.unknowns, point, diagonal / misfit.loss_of_all
-            )
-            box = step_box(problem.unknowns, point, scale, may_touch=state.averaging)
-            subproblem = Subproblem(model, self._penalty, point, scale, box)
-            most_gain = np.inf
-            if problem.stop_at_noise:
-                # Creep up on the noise level: a step past it has fitted the noise.
-                exact = Misfit(problem.data, state.sample, linear=True).loss(
-                    state.sample
-                )
-                excess = max(
-                    1 - 0.97 * problem.data.loss_of_noise / max(exact[0], 1e-9), 0.02
-                )
-                most_gain = min(excess, 0.9) * (loss + noise)
-            step, damping = choose_step(
-                subproblem, state.damping, pace.jitter, most_gain
-            )
-            gain = subproblem.gain(step)
-            jitter, noise_gain = subproblem.noise(damping)
-            noise_gain += misfit.rounding
-            if self._pools:
-                # A Jacobian serves as far from its point as its own noise would reach.
-                memory = state.memory
-                reach = jitter * np.sqrt(state.sample.photons / memory["photons"])
-                distance = subproblem.length(point + step - memory["point"])
-                if verdict == "failed" or distance > min(4 * reach, 0.2):
-                    state = state._replace(memory=memory | {"photons": np.asarray(0)})
-        trial = np.clip(
-            rounded(point + step), problem.unknowns.lower, problem.unknowns.upper
+        unknowns, sample, point = (
+            self._problem.unknowns,
+            state.sample,
+            state.sample.point,
         )
+        if not (diagonal := model.curvature.diagonal()).any():
+            # No photon has felt the unknowns yet, and more of them may.
+            stale = state.memory | STALE
+            state = state._replace(
+                trial=point, expected=0.0, settled=True, memory=stale
+            )
+            return self._resized(state, 2.0)
 
-        loss = abs(loss) + abs(float(self._penalty.value(point)))
-        drowned = gain <= max(_DROWNED * noise_gain, 1e-4 * loss)
-        settled = gain <= max(_MOVING * noise_gain, 0.05 * loss)
-        growths = {"good": pace.growth, "unclear": 1.5, "failed": pace.after_failure}
-        growth = 2.0 if drowned else growths[verdict]
-        largest = max(pace.largest * problem.budget, _SMALLEST_SAMPLE)
-        size = int(min(np.ceil(state.size * growth), largest))
-        averaging = (
-            state.averaging
-            or (size >= pace.averaging * problem.budget and settled)
-            or self._sampler.spent >= problem.budget / 2
-        )
+        pace = self._linearize.pace(state.memory)
+        scale = typical_sizes(unknowns, point, diagonal / misfit.loss_of_all)
+        box = step_box(unknowns, point, scale, may_touch=state.averaging)
+        subproblem = Subproblem(model, self._penalty, point, scale, box)
+        most_gain = self._most_gain(sample, misfit)
+        step, damping = choose_step(subproblem, state.damping, pace.jitter, most_gain)
+        gain = promise = subproblem.gain(step)
+        jitter, noise_gain = subproblem.noise(damping)
+        noise_gain += misfit.rounding
+        if state.averaging and damping > 1:  # Stuck is not the same as settled.
+            promise = subproblem.gain(
+                choose_step(subproblem, 1e-2, pace.jitter, np.inf)[0]
+            )
+        blurred = False
+        if isinstance(self._linearize, WholeJacobian):
+            held = state.memory["photons"]
+            memory, blur = self._linearize.reviewed(state.memory, sample, misfit, step)
+            blurred = blur > 3
+            # A Jacobian serves as far from its point as its own noise would reach.
+            reach = 4 * jitter * np.sqrt(sample.photons / held)
+            reach = min(reach, 0.2) + 0.1 * min(blur, 1)
+            distance = subproblem.length(point + step - memory["point"])
+            if distance > reach or (verdict == "failed" and blur < 1):
+                memory = memory | STALE
+            state = state._replace(memory=memory)
+
+        loss = abs(misfit.loss(sample)[0]) + abs(float(self._penalty.value(point)))
         state = state._replace(
-            trial=trial,
+            trial=np.clip(rounded(point + step), unknowns.lower, unknowns.upper),
             damping=damping,
             expected=-np.inf if model.is_detour else gain,
             noise_gain=np.inf if model.is_detour else noise_gain,
-            settled=bool(settled),
-            felt=state.felt or bool(diagonal.any()),
-            size=size,
+            settled=bool(promise <= max(_MOVING * noise_gain, 0.05 * loss)),
+            felt=True,
         )
-        if not self._pools:
-            state = self._averaged(state)
-        return state._replace(averaging=bool(averaging))
+        drowned = blurred or gain <= max(_DROWNED * noise_gain, 1e-4 * loss)
+        growths = {"good": pace.growth, "unclear": 1.5, "failed": pace.after_failure}
+        state = state if self._pools else self._averaged(state)
+        return self._resized(state, 2.0 if drowned else growths[verdict])
+
+    def _resized(self, state: State, growth: float) -> State:
+        """Enlarges the sample. Averaging begins once it is large, or time is short."""
+        budget, pace = self._problem.budget, self._linearize.pace(state.memory)
+        largest = max(pace.largest * budget, _SMALLEST_SAMPLE)
+        size = int(min(np.ceil(state.size * growth), largest))
+        ready = state.settled and size >= pace.averaging * budget
+        late = self._sampler.spent >= budget / 2
+        return state._replace(size=size, averaging=state.averaging or ready or late)
 
     def _averaged(self, state: State) -> State:
         warm = self._sampler.spent >= self._problem.budget / 4
@@ -296,12 +305,10 @@ class Descent:
         misfit = Misfit(data, state.sample, linear=data.noise_is_known)
         loss, _, spread = misfit.loss(state.sample)
         reference = data.loss_of_noise if data.noise_is_known else misfit.loss_of_all
-        if message := distance_from_data(
-            loss - 2 * spread, reference, data.noise_is_known
-        ):
-            return Outcome(point, "far_from_data", message)
+        if far := distance_from_data(loss - 2 * spread, reference, data.noise_is_known):
+            return Outcome(point, "far_from_data", far)
         if not state.settled:
-            message = "The budget ran out while the fit was still improving."
+            message = "The budget ran out before the steps were down to noise."
             return Outcome(point, "budget_spent", message)
         matrix = None
         if self._pools and point.size <= FEW_UNKNOWNS:

@@ -35,7 +35,7 @@ _OWN_COLUMNS = {
     *("photons", "loss", "sample_size", "damping", "misfit"),
     *("test_photons", "step_size", "v_total", "v_parallel"),
 }
-# Checkpoints are written after every step, unless that would take this much of the time.
+# A checkpoint follows every step, unless writing would take this much of the time.
 _WRITING_SHARE = 0.02
 
 
@@ -77,7 +77,7 @@ def reconstruct(
         budget: The most photons to launch. It is charged the `n_photons` of every
             call of `forward` and of every backward pass.
         method: `GaussNewton()`, `MatrixFree()` or an Optax optimizer. By default,
-            the first for up to 512 data and the second for more.
+            the first for up to 512 data or 8 unknowns, and otherwise the second.
         n_photons: For each gradient of an optimizer that carries no sample size.
         bounds: `(lower, upper)`, each a number, None or a pytree like `init`; or
             None, as log coefficients and networks need.

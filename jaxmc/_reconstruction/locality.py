@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import LocalJacobian, Quadratic, local_metric
+from .curvature import Gram, LocalJacobian, Quadratic, local_metric
 from .misfit import Misfit
 from .problem import Problem
 from .sampler import Sample
@@ -19,7 +19,7 @@ _FEWEST_CELLS = 32  # With fewer, probes could agree by chance.
 _AGREEMENT = 0.3
 # Shading is heavy once it undoes this much of a uniform change.
 _HEAVY_SHADING = 0.35
-# If the relative residuals also pass _FAR, this much of each cell's signal is removed.
+# If the relative residuals also pass _FAR, the unknowns retreat by this fraction.
 _FAR = 0.5
 _RETREAT = 0.7
 
@@ -103,9 +103,17 @@ class LocalProbe:
             and _agree(pairs, 1.0)
             and self._residual @ self._residual > _FAR**2 * 2 * misfit.loss_of_all
         ):
-            gradient = local.pull(_RETREAT * self._level)
-            retreat = Quadratic(gradient, 0 * own[:1], local, is_detour=True)
+            retreat = self._retreat(local.pull(self._level), scale)
         return Reading(_agree(pairs, _AGREEMENT), model, retreat)
+
+    def _retreat(self, brightening: np.ndarray, scale: np.ndarray) -> Quadratic:
+        """A model whose step dims all cells alike, as single ones are too noisy."""
+        index = self._cells[1]
+        typical = np.median((brightening * scale)[index], axis=1, keepdims=True)
+        gradient = np.empty_like(scale)
+        gradient[index] = _RETREAT * typical / (np.max(np.abs(typical)) or 1.0)
+        curvature = Gram(np.zeros((0, scale.size)), scale**-2)
+        return Quadratic(gradient / scale, 0 * scale[None], curvature, is_detour=True)
 
 
 def _finite(array: np.ndarray) -> bool:

@@ -7,6 +7,8 @@ from .problem import Problem
 # Each row of a Jacobian adds work to every step of every replayed photon.
 _MOST_ROWS = 512
 _MOST_ENTRIES = 2**22
+# With this few unknowns, a Jacobian can come from differences instead.
+MOST_DIFFERENCES = 8
 
 
 class GaussNewton(eqx.Module):
@@ -28,8 +30,12 @@ class MatrixFree(eqx.Module):
     """
 
 
-def default_method(problem: Problem) -> GaussNewton | MatrixFree:
+def has_few_rows(problem: Problem) -> bool:
     rows = problem.data.count
     entries = rows * max(problem.unknowns.layout.size, problem.data.layout.size)
-    small = rows <= _MOST_ROWS and entries <= _MOST_ENTRIES
+    return rows <= _MOST_ROWS and entries <= _MOST_ENTRIES
+
+
+def default_method(problem: Problem) -> GaussNewton | MatrixFree:
+    small = has_few_rows(problem) or problem.unknowns.layout.size <= MOST_DIFFERENCES
     return GaussNewton() if small else MatrixFree()

@@ -47,6 +47,18 @@ class Misfit:
             root = 1 / np.sqrt(counts if linear else np.maximum(data.values, 1.0))
         else:
             root = 1 / reference if data.weights is None else np.sqrt(data.weights)
+        if (
+            data.weights is None
+            and not data.poisson
+            and data.count > 1.5 * sample.point.size
+        ):
+            # Where data are to spare, those that the model knows worst count less.
+            variance = (deviation / size) ** 2
+            missed = ((sample.mean - data.values) / np.maximum(size, reference)) ** 2
+            typical = max(
+                np.median(missed[data.used]), np.median(variance[data.used]) / 2
+            )
+            root = root / np.sqrt(1 + variance / typical) if typical else root
         self._unit = data.used * root * reference
         self.slope = self._unit / (reference if linear else size)
         self.rounding = 0.5 * np.sum((_ROUNDING * self._unit) ** 2)

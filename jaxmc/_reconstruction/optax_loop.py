@@ -31,6 +31,7 @@ class Carry(NamedTuple):
     params: PyTree
     optimizer: optax.OptState
     recent_loss: Array
+    recent_variance: Array
     finite: Array
 
 
@@ -60,6 +61,7 @@ class OptaxLoop:
             params=params,
             optimizer=self._optimizer.init(params),
             recent_loss=jnp.zeros((), float),
+            recent_variance=jnp.zeros((), float),
             finite=jnp.asarray(True),
         )
         self._fixed_size = _checked_size(self._first.optimizer, n_photons)
@@ -125,9 +127,11 @@ class OptaxLoop:
         point = jnp.where(finite, point, unknowns.layout.flatten(carry.params))
         params = unknowns.layout.unflatten(point)
         share = jnp.where(carry.steps == 0, 1.0, _NEWEST_LOSS)
-        recent = (1 - share) * carry.recent_loss + share * misfit
+        change = misfit - carry.recent_loss
+        recent = carry.recent_loss + share * change
+        variance = (1 - share) * (carry.recent_variance + share * change**2)
 
-        row = self._problem.watch(unknowns.combine(params))
+        row: dict[str, Any] = self._problem.watch(unknowns.combine(params))
         row = row | {"photons": spent, "loss": loss, "sample_size": size}
         if self._problem.penalty is not None:
             row["misfit"] = misfit
@@ -136,11 +140,15 @@ class OptaxLoop:
             row |= {
                 k: getattr(found, k) for k in ("step_size", "v_total", "v_parallel")
             }
-        return Carry(carry.steps + 1, spent, params, optimizer, recent, finite), row
+        steps = carry.steps + 1
+        return Carry(steps, spent, params, optimizer, recent, variance, finite), row
 
     def _stops(self, carry: Carry) -> dict[str, Array]:
         problem = self._problem
-        within = (carry.steps > 0) & (carry.recent_loss <= problem.data.loss_of_noise)
+        # Two standard errors, so that a lucky run of noisy losses stops nothing.
+        margin = 2 * jnp.sqrt(carry.recent_variance * _NEWEST_LOSS / (2 - _NEWEST_LOSS))
+        within = carry.recent_loss + margin <= problem.data.loss_of_noise
+        within &= carry.steps >= round(1 / _NEWEST_LOSS)
         after = carry.spent + gradient_cost(self._size(carry))
         return {
             "diverged": ~carry.finite,
@@ -215,11 +223,12 @@ class OptaxLoop:
 
     def from_arrays(self, arrays: Rows) -> State:
         leaves, structure = jax.tree.flatten(self._first)
+        restored = [jnp.asarray(arrays[str(index)]) for index in range(len(leaves))]
         restored = [
-            jax.random.wrap_key_data(arrays[str(index)], impl=jax.random.key_impl(leaf))
+            jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
             if _is_key(leaf)
-            else jnp.asarray(arrays[str(index)])
-            for index, leaf in enumerate(leaves)
+            else bits
+            for bits, leaf in zip(restored, leaves, strict=True)
         ]
         return self._state(jax.tree.unflatten(structure, restored))
 

@@ -162,7 +162,7 @@ class Problem(eqx.Module):
             value = self.penalty(params)
             if np.shape(value) != () or not np.isfinite(value):
                 raise ValueError(
-                    f"`penalty` must return a finite scalar, but at `init` gives {value}."
+                    f"`penalty` must return a finite scalar, not {value} at `init`."
                 )
         watched = self.watch(params)
         if not isinstance(watched, dict) or not all(

@@ -101,6 +101,12 @@ class Sampler:
                 scatter = _latest(np.vstack([scatter, contrast]))
         return Sample(point, mean, scatter, size * batches)
 
+    def sample_alike(self, points: np.ndarray, n_photons: int) -> np.ndarray:
+        """Predicts at each point with one key, so that their differences are quiet."""
+        self._charge(n_photons * len(points))
+        values = [self._predict(*self._arguments(x, n_photons)) for x in points]
+        return np.array(values, np.float64)
+
     def passes(self, rows: int) -> int:
         """How many times `pull` is charged its `n_photons`."""
         if self._rows_share_photons is None:

@@ -44,11 +44,11 @@ class Layout:
         matched: list[Any] = []
 
         def descend(value: Any, template: Any) -> None:
-            node = jax.tree.structure(template)
-            if not node.num_leaves:
+            count = len(jax.tree.leaves(template))
+            if not count:
                 return
             if isinstance(template, int) or value is None or _is_one_value(value):
-                matched.extend([value] * node.num_leaves)
+                matched.extend([value] * count)
                 return
             children, top = eqx.tree_flatten_one_level(template)
             for pair in zip(top.flatten_up_to(value), children, strict=True):

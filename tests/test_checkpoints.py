@@ -1,0 +1,236 @@
+"""Fits that are saved, interrupted, killed and resumed."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from noisy_models import PROFILE, beer, exact_beer, noisy
+
+import jaxmc
+from jaxmc._reconstruction import driver
+
+HERE = Path(__file__).parent
+TRUTH = np.resize(PROFILE, 40)
+PROBLEM = {
+    "key": jax.random.key(0),
+    "forward": jax.jit(noisy(beer)),
+    "data": exact_beer(TRUTH),
+    "init": np.full(40, 0.2),
+    "budget": 1e6,
+}
+METHODS = {
+    "dense": {},
+    "matrix-free": {"method": jaxmc.MatrixFree()},
+    "optax": {
+        "method": optax.chain(
+            jaxmc.geometric_sample_size(initial_sample_size=500, growth=1.01),
+            optax.add_noise(1e-9, 0.5, jax.random.key(1)),  # A key in the state.
+            optax.adam(1e-2),
+        )
+    },
+}
+
+
+def assert_same(fit, other):
+    assert repr(fit) == repr(other) and list(fit.history) == list(other.history)
+    for name in ("params", "at_bounds", "covariance"):
+        jax.tree.map(
+            np.testing.assert_array_equal, getattr(fit, name), getattr(other, name)
+        )
+    np.testing.assert_equal(dict(fit.history), dict(other.history))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    path = tmp_path_factory.mktemp("finished") / "checkpoint.npz"
+    return jaxmc.reconstruct(**PROBLEM, checkpoint=path), path
+
+
+@pytest.mark.parametrize("name", METHODS)
+@jax.numpy_dtype_promotion("standard")  # Adam needs it.
+def test_ctrl_c_leaves_the_fit_so_far_and_it_resumes(name, tmp_path, monkeypatch):
+    problem, path = PROBLEM | METHODS[name], tmp_path / "fit.npz"
+    unbroken = jaxmc.reconstruct(**problem)
+
+    def press(bar, *_, **__):
+        if bar.n > 3e5:
+            signal.raise_signal(signal.SIGINT)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.warns(RuntimeWarning, match="interrupted"),
+    ):
+        patch.setattr(driver.tqdm, "set_postfix_str", press)
+        part = jaxmc.reconstruct(**problem, checkpoint=path, progress=True)
+    steps = len(part.history.loss)
+    assert part.status == "interrupted" and 3e5 < part.photons_used < 9e5
+    np.testing.assert_array_equal(part.history.loss, unbroken.history.loss[:steps])
+    np.testing.assert_allclose(part.params, TRUTH, rtol=0.3)
+    assert_same(jaxmc.Fit.load(path), part)
+    assert_same(jaxmc.reconstruct(**problem, checkpoint=path), unbroken)
+
+
+# The child writes after each step, and at its fifth write is killed: between writes,
+# or with half of the new file on the disk.
+CHILD = """
+import io, os, signal, sys
+import numpy as np
+import conftest, jaxmc, test_checkpoints
+from jaxmc._reconstruction import checkpoint, driver
+
+driver._WRITING_SHARE = float("inf")
+writes, savez, write = [], np.savez, checkpoint.Checkpoint.write
+
+def dying_savez(file, **arrays):
+    savez(whole := io.BytesIO(), **arrays)
+    file.write(whole.getvalue()[: whole.tell() // 2])
+    file.flush()
+    os.kill(os.getpid(), signal.SIGKILL)
+
+def counted_write(*arguments):
+    writes.append(None)
+    if len(writes) == 5 and sys.argv[2] == "between":
+        os.kill(os.getpid(), signal.SIGKILL)
+    if len(writes) == 5:
+        np.savez = dying_savez
+    write(*arguments)
+
+checkpoint.Checkpoint.write = counted_write
+jaxmc.reconstruct(**test_checkpoints.PROBLEM, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_fit_killed_twice_ends_as_an_unbroken_one(finished, tmp_path):
+    path = tmp_path / "fit.npz"
+    for moment, steps in (("between", 4), ("during", 8)):
+        command = [sys.executable, "-c", CHILD, str(path), moment]
+        child = subprocess.run(command, cwd=HERE, capture_output=True, timeout=300)
+        assert child.returncode == -signal.SIGKILL, child.stderr.decode()
+        assert len(jaxmc.Fit.load(path).history.loss) == steps
+    assert len(list(tmp_path.iterdir())) == 2  # The torn file is beside the good one.
+    assert_same(jaxmc.reconstruct(**PROBLEM, checkpoint=path), finished[0])
+
+
+def test_a_finished_checkpoint_gives_its_fit_again(finished):
+    fit, path = finished
+    before = path.read_bytes()
+    assert_same(jaxmc.reconstruct(**PROBLEM, checkpoint=path), fit)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"key": jax.random.key(1)}, "key"),
+        ({"data": PROBLEM["data"] * 1.001}, "data"),
+        ({"init": np.full(40, 0.3)}, "init"),
+        ({"budget": 2e6}, "budget"),
+        ({"bounds": (0, 5)}, "bounds"),
+        ({"noise": 0.1}, "noise"),
+        ({"method": jaxmc.MatrixFree()}, "method"),
+        ({"forward": jax.jit(noisy(lambda mua: beer(mua, 0.21)))}, "forward"),
+        ({"penalty": jaxmc.tikhonov}, "forward`, `penalty"),
+    ],
+)
+def test_the_checkpoint_of_another_problem_is_refused(finished, change, name):
+    path = finished[1]
+    before = path.read_bytes()
+    with pytest.raises(
+        ValueError, match=f"another problem: it has a different `{name}`"
+    ):
+        jaxmc.reconstruct(**PROBLEM | change, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_constants_inside_the_model_and_the_optimizer_are_part_of_the_problem(tmp_path):
+    def fit(gain, rate):
+        forward = jax.jit(noisy(lambda mua: beer(mua) * jnp.asarray(gain, float)))
+        method = {"method": optax.sgd(rate), "n_photons": 1e4}
+        problem = PROBLEM | {"forward": forward, "checkpoint": tmp_path / "fit.npz"}
+        return jaxmc.reconstruct(**problem, **method)
+
+    fit(np.ones(40), 0.5)
+    for other in (np.linspace(1, 1.01, 40), 0.5), (np.ones(40), 0.4):
+        with pytest.raises(ValueError, match="another problem"):
+            fit(*other)
+
+
+def test_damaged_files_are_refused_and_left_alone(finished, tmp_path):
+    fit, good = finished[0], finished[1].read_bytes()
+    path, generator = tmp_path / "fit.npz", np.random.default_rng(0)
+    for content in (b"", b"not a fit", good[:100], good[:-30]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            jaxmc.reconstruct(**PROBLEM, checkpoint=path)
+        assert path.read_bytes() == content
+    # A flipped bit is either noticed, or lies where it means nothing.
+    for place in generator.integers(len(good), size=150):
+        content = bytearray(good)
+        content[place] ^= 1 << generator.integers(8)
+        path.write_bytes(content)
+        try:
+            loaded = jaxmc.Fit.load(path)
+        except ValueError as error:
+            assert "damaged" in str(error)
+        else:
+            assert_same(loaded, fit)
+
+
+def test_other_files_are_refused(finished, tmp_path):
+    path = tmp_path / "fit.npz"
+    np.savez(path, format_version=2)
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        jaxmc.Fit.load(path)
+    np.savez(path, format_version=1, header=np.array({}, dtype=object))
+    with pytest.raises(ValueError, match="damaged"):  # It would need pickle.
+        jaxmc.Fit.load(path)
+    finished[0].save(path)
+    with pytest.raises(ValueError, match="cannot be resumed"):
+        jaxmc.reconstruct(**PROBLEM, checkpoint=path)
+
+
+class Tissue(eqx.Module):
+    mua: jax.Array
+    name: str = "skin"
+
+
+def test_pytrees_and_modules_survive_saving(tmp_path):
+    path, half = tmp_path / "fit", jnp.full(20, 0.2)
+
+    def fit(init):
+        def joined(params):
+            return beer(
+                jnp.concatenate(jax.tree.leaves(eqx.filter(params, eqx.is_array)))
+            )
+
+        found = jaxmc.reconstruct(**PROBLEM | {"forward": noisy(joined), "init": init})
+        found.save(path)
+        return found
+
+    assert_same(fit({"a": (half, None), "b": [half]}), jaxmc.Fit.load(path))
+    init = [Tissue(half), half]
+    found = fit(init)
+    assert eqx.tree_equal(jaxmc.Fit.load(path, like=init).params, found.params)
+    by_path = jaxmc.Fit.load(path).params
+    np.testing.assert_array_equal(by_path["[0].mua"], found.params[0].mua)
+    with pytest.raises(ValueError, match="`like`"):
+        jaxmc.Fit.load(path, like=half)
+
+
+def test_a_file_of_format_version_1_still_loads():
+    # Written by jaxmc 0.1.0: a fit of `noisy(lambda params: params)` to these values.
+    fit = jaxmc.Fit.load(HERE / "data" / "fit_version_1.npz")
+    np.testing.assert_allclose(fit.params["mua"], [0.1, 0.4], rtol=0.02)
+    np.testing.assert_allclose(fit.params["gain"], 3.0, rtol=0.02)
+    assert (fit.status, fit.method) == ("converged", "GaussNewton")
+    assert fit.photons_used == fit.history.photons[-1] <= 100_000
+    assert 0 < fit.standard_error["gain"] < 0.06
