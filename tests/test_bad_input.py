@@ -146,9 +146,18 @@ def test_a_broken_source_is_not_a_plausible_number():
         def sample(self, uniforms, geometry):
             return jnp.zeros(3).at[0].set(jnp.log(uniforms[0] - 0.1)), jnp.ones(3)
 
-    with pytest.warns(RuntimeWarning, match="not finite"):
+    with pytest.warns(RuntimeWarning, match="impossible value"):
         light = run(source=Broken(), n_photons=1000)
     assert light.status == Status.NOT_FINITE and np.isnan(light.fluence).all()
+
+
+def test_a_phase_function_that_returns_angles_is_not_a_plausible_number():
+    class Angles(jaxmc.AbstractPhaseFunction):
+        def sample(self, uniform, g):
+            return jnp.pi * uniform
+
+    with pytest.warns(RuntimeWarning, match="impossible value"):
+        assert np.isnan(run(slab(phase_function=Angles()), n_photons=100).absorbed)
 
 
 def absorbed(*arguments, **options):
@@ -194,17 +203,16 @@ def test_everyday_types_just_work():
         np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("adjoint", [jaxmc.PathReplay(), jaxmc.AdjointMC(order=1)])
-def test_x64_gives_the_same_numbers(adjoint):
-    def measure():
-        def total(mua):
-            medium = volume(mua=mua * np.ones((2, 3, 4), mua.dtype), n=1.3)
-            return absorbed(medium, jaxmc.Disk(radius=0.5), 2000, adjoint=adjoint)
+def test_x64_just_works():
+    def transmittance(mua):
+        return run(slab(thickness=5, mua=mua, mus=0), n_photons=1000).transmittance
 
-        return jax.value_and_grad(total)(jnp.asarray(0.2, float))
+    def in_a_volume(mua):
+        medium = volume(mua=mua, n=np.linspace(1, 2, 24).reshape(2, 3, 4))
+        return absorbed(medium, jaxmc.Disk(radius=0.5), adjoint=jaxmc.AdjointMC(1))
 
-    single = measure()
     with jax.enable_x64():
-        double = measure()
-    assert double[0].dtype == double[1].dtype == np.float64
-    np.testing.assert_allclose(single, double, rtol=5e-3)
+        value, gradient = jax.value_and_grad(transmittance)(0.2)
+        shape = jax.eval_shape(jax.grad(in_a_volume), jnp.ones((2, 3, 4)))
+    assert value.dtype == gradient.dtype == shape.dtype == np.float64
+    np.testing.assert_allclose((value, gradient), np.exp(-1) * np.array([1, -5]), 1e-12)

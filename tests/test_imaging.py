@@ -42,7 +42,7 @@ def test_least_squares_has_no_gradient_at_the_truth_and_the_naive_loss_has():
         return 0.5 * jnp.sum((forward(key, mua, n_photons) - data) ** 2)
 
     def mean_of(loss):
-        step = jax.jit(jax.value_and_grad(loss))
+        step = jax.jit(jax.value_and_grad(loss), static_argnums=2)
 
         def batch(key):
             runs = [step(MUA, k, 100) for k in jax.random.split(key, 50)]

@@ -78,8 +78,8 @@ def _report(light: Light) -> None:
         return
     if int(light.status) == Status.NOT_FINITE:
         message = (
-            "The light is NaN: `source` or `phase_function` returned a value that is "
-            "not finite, or a sum overflowed."
+            "The light is NaN: `source` or `phase_function` returned an impossible "
+            "value, or a sum overflowed."
         )
     elif not is_traced(light.truncated) and float(light.truncated) > _WORTH_A_WARNING:
         message = (

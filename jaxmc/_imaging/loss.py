@@ -13,6 +13,7 @@ from .._checks import (
     as_floats,
     as_key,
     halves,
+    is_compiling,
     is_traced,
     require,
 )
@@ -65,14 +66,16 @@ def two_predictions(
 ) -> tuple[Any, Any]:
     """Independent predictions, from half of the photons each."""
     keys, counts = jax.random.split(as_key(key)), halves(n_photons)
+    # A loop compiles the model once. Plain counts stay plain, so that faults can raise.
     if is_traced(counts):
-        # A loop compiles the model once. Plain counts stay plain, so faults can raise.
         both = jax.lax.map(
             lambda half: forward(half[0], params, half[1]), (keys, jnp.stack(counts))
         )
-        first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    elif counts[0] == counts[1] and is_compiling():
+        both = jax.lax.map(lambda key: forward(key, params, counts[0]), keys)
     else:
-        first, second = map(lambda k, count: forward(k, params, count), keys, counts)
+        return forward(keys[0], params, counts[0]), forward(keys[1], params, counts[1])
+    first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     return first, second
 
 

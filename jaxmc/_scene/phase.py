@@ -20,6 +20,16 @@ class AbstractPhaseFunction(Checked):
             g: The medium's `g` where the photon scatters.
         """
 
+    def _cosine(self, uniform: Array, g: Array) -> Array:
+        """`sample`, or NaN where that is no cosine, which the walk then reports."""
+        cosine = jnp.asarray(self.sample(uniform, g), float)
+        if cosine.shape != ():
+            raise ValueError(
+                f"`{type(self).__name__}.sample` must return a scalar, not shape "
+                f"{cosine.shape}."
+            )
+        return jnp.where(jnp.abs(cosine) > 1.001, jnp.nan, cosine)
+
     def log_density(self, cosine: Array, g: Array) -> Array:
         """Returns the log of the density of `sample` over cosines in [-1, 1].
 

@@ -62,7 +62,7 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
         idle = photon.idle + walking.astype(jnp.int32)
         moved = moved._replace(idle=jnp.where(depth * walk.max_steps > 1, 0, idle))
 
-    cosine = once(walk.phase_function.sample(for_angle, optics.g))
+    cosine = once(walk.phase_function._cosine(for_angle, optics.g))
     turned = deflect(photon.direction, cosine, for_azimuth)
     decay = Decay.over(length, optics.mua)
     return moved._replace(
