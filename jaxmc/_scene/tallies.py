@@ -85,36 +85,36 @@ def _radius(event: Event, center: Array | None, geometry: Geometry) -> Array:
 
 class _ThroughFace(AbstractExitTally):
     _face: ClassVar[int]
-    radii: Bins | None
-    angles: Bins | None
+    _radii: Bins | None
+    _angles: Bins | None
     center: Array | None
 
     def _divide(self, radii: Any, angles: Any, center: Any) -> None:
-        self.radii, self.angles = _bins("radii", radii), _bins("angles", angles)
+        self._radii, self._angles = _bins("radii", radii), _bins("angles", angles)
         self.center = _center(center)
 
     def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
-        if self.radii:
-            yield "radii", self.radii.edges, EDGES
-        if self.angles:
-            yield "angles", self.angles.edges, EDGES
-            yield "angles", self.angles.edges, _ANGLES
+        if self._radii:
+            yield "radii", self._radii.edges, EDGES
+        if self._angles:
+            yield "angles", self._angles.edges, EDGES
+            yield "angles", self._angles.edges, _ANGLES
         if self.center is not None:
             yield "center", self.center, FINITE
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(bins.count for bins in (self.radii, self.angles) if bins)
+        return tuple(bins.count for bins in (self._radii, self._angles) if bins)
 
     def bin(self, event: Event, geometry: Geometry) -> Array:
         indices = []
-        if self.radii:
-            indices.append(self.radii.find(_radius(event, self.center, geometry)))
-        if self.angles:
+        if self._radii:
+            indices.append(self._radii.find(_radius(event, self.center, geometry)))
+        if self._angles:
             x, y, z = event.direction
             angle = jnp.arctan2(jnp.sqrt(x * x + y * y), jnp.abs(z))
             # Rounding must not push grazing light past an edge at pi / 2.
-            indices.append(self.angles.find(jnp.minimum(angle, 1.57079)))
+            indices.append(self._angles.find(jnp.minimum(angle, 1.57079)))
         return jnp.where(event.face == self._face, joint_index(indices, self.shape), -1)
 
 
@@ -158,18 +158,18 @@ class Absorption(AbstractAbsorptionTally):
         center: The rings' (x, y). The default is the middle of the top face.
     """
 
-    radii: Bins | None
-    depths: Bins | None
+    _radii: Bins | None
+    _depths: Bins | None
     center: Array | None
 
     def __init__(
         self, *, radii: Any = None, depths: Any = None, center: Any = None
     ) -> None:
-        self.radii, self.depths = _bins("radii", radii), _bins("depths", depths)
+        self._radii, self._depths = _bins("radii", radii), _bins("depths", depths)
         self.center = _center(center)
 
     def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
-        for name, bins in (("radii", self.radii), ("depths", self.depths)):
+        for name, bins in (("radii", self._radii), ("depths", self._depths)):
             if bins:
                 yield name, bins.edges, EDGES
         if self.center is not None:
@@ -177,14 +177,14 @@ class Absorption(AbstractAbsorptionTally):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(bins.count for bins in (self.radii, self.depths) if bins)
+        return tuple(bins.count for bins in (self._radii, self._depths) if bins)
 
     def bin(self, event: Event, geometry: Geometry) -> Array:
         indices = []
-        if self.radii:
-            indices.append(self.radii.find(_radius(event, self.center, geometry)))
-        if self.depths:
-            indices.append(self.depths.find(jnp.maximum(event.position[2], 0)))
+        if self._radii:
+            indices.append(self._radii.find(_radius(event, self.center, geometry)))
+        if self._depths:
+            indices.append(self._depths.find(jnp.maximum(event.position[2], 0)))
         return joint_index(indices, self.shape)
 
 

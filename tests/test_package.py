@@ -1,0 +1,90 @@
+"""Holds the direction of imports, and the public names and signatures."""
+
+import ast
+import dataclasses
+import inspect
+from pathlib import Path
+
+import jaxmc
+
+SOURCE = Path(jaxmc.__file__).parent
+SURFACE = Path(__file__).parent / "public_api.txt"
+ROOMS = [
+    {"__init__", "__main__"},
+    {"_cli"},
+    {"_demo", "_mcml", "_paper"},
+    {"plot", "_phantom"},
+    {"_reconstruction"},
+    {"_optimizers"},
+    {"_imaging"},
+    {"_adjoints"},
+    {"_transport"},
+    {"_scene"},
+    {"_physics"},
+    {"_checks", "_count"},
+]
+FLOOR = {name: floor for floor, names in enumerate(ROOMS) for name in names}
+
+
+def rooms_imported(path):
+    depth = len(path.relative_to(SOURCE).parts)
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("jaxmc") for alias in node.names), path
+        elif isinstance(node, ast.ImportFrom):
+            assert not (node.module or "").startswith("jaxmc"), path
+            if node.level == depth:
+                names = [node.module] if node.module else [a.name for a in node.names]
+                yield from (n.split(".")[0] for n in names if n != "__version__")
+
+
+def test_imports_point_one_way():
+    pairs = {
+        (path.relative_to(SOURCE).parts[0].removesuffix(".py"), imported)
+        for path in SOURCE.rglob("*.py")
+        for imported in rooms_imported(path)
+    }
+    assert ("_adjoints", "_transport") in pairs
+    assert not [(room, used) for room, used in pairs if FLOOR[used] <= FLOOR[room]]
+    # Optax transformations know nothing of light.
+    assert {used for room, used in pairs if room == "_optimizers"} <= ROOMS[-1]
+
+
+def signature(function):
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def describe(name, value):
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif not inspect.isclass(value):
+        yield name + signature(value)
+    elif issubclass(value, int):
+        yield from (f"{name}.{member.name} = {member.value}" for member in value)
+    else:
+        yield name + signature(value.__init__)
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        for member in sorted({*dir(value), *(field.name for field in fields)}):
+            found = getattr(value, member, None)
+            if not member.startswith("_"):
+                is_method = inspect.isfunction(found) or inspect.ismethod(found)
+                yield f"{name}.{member}{signature(found) if is_method else ''}"
+
+
+def test_the_public_surface_is_as_listed():
+    """Programs depend on every line: add to the list, but never take from it."""
+    assert list(describe("jaxmc", jaxmc)) == SURFACE.read_text("utf-8").splitlines()
+    public = {name for name in vars(jaxmc) if not name.startswith("_")}
+    assert public == set(jaxmc.__all__)
+
+
+if __name__ == "__main__":
+    SURFACE.write_text(
+        "".join(f"{line}\n" for line in describe("jaxmc", jaxmc)), "utf-8"
+    )
