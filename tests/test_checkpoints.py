@@ -62,7 +62,7 @@ def test_ctrl_c_leaves_the_fit_so_far_and_it_resumes(name, tmp_path, monkeypatch
 
     def press(bar, *_, **__):
         if bar.n > 3e5:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt  # A background job would ignore the signal itself.
 
     with (
         monkeypatch.context() as patch,

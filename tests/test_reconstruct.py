@@ -146,6 +146,19 @@ def test_error_bars_cover_the_truth(level):
     assert 0.75 < np.std(scores) < 1.5
 
 
+def test_few_unknowns_with_many_data_get_differences_and_error_bars():
+    times = jnp.linspace(0, 3, 2000)
+
+    def decay(p):
+        return p[0] * jnp.exp(-p[1] * times) + p[2]
+
+    truth = jnp.array([100, 2, 0.5])
+    fit = jaxmc.reconstruct(KEY, noisy(decay), decay(truth), [10, 1, 1], 1e6)
+    assert (fit.status, fit.method) == ("converged", "GaussNewton")
+    assert (np.abs(fit.params - truth) < 5 * fit.standard_error).all()
+    assert (fit.standard_error < 1e-3 * truth).all()
+
+
 def test_a_penalty_gives_the_penalized_optimum():
     data = MATRIX @ np.arange(6.0)
     differences = np.diff(np.eye(6), axis=0)
