@@ -59,10 +59,8 @@ def _mcx_source(case: Voxels) -> tuple[str, list, list, list]:
 
 
 def _read_bnii(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    data = path.read_bytes()
-    count_type = data.index(b"_ArrayData_[$d#") + len(b"_ArrayData_[$d#")
-    width = {"i": 1, "U": 1, "I": 2, "u": 2, "l": 4, "m": 4}[chr(data[count_type])]
-    values = np.frombuffer(data, "<f4", np.prod(shape), count_type + 1 + width)
+    """The voxels are the last thing in the file."""
+    values = np.frombuffer(path.read_bytes()[-4 * np.prod(shape) :], "<f4")
     return values.reshape(shape, order="F")
 
 

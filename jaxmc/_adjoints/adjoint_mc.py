@@ -70,7 +70,7 @@ class AdjointMC(AbstractAdjoint):
     It is biased: it takes the radiance as uniform within a cell, and cuts its angular
     series at `order`. Use `PathReplay` for `mus`, `g` and light that leaves.
 
-    Args:
+    Attributes:
         order: The highest degree of the series. 0 is the paper's product of fluences.
             A layer keeps `order + 1` moments, and a voxel the square of that.
     """
