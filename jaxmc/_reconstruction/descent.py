@@ -247,7 +247,7 @@ class Descent:
             memory, blur = self._linearize.reviewed(state.memory, sample, misfit, step)
             blurred = blur > 3
             # A Jacobian serves as far from its point as its own noise would reach.
-            reach = 4 * jitter * np.sqrt(sample.photons / held)
+            reach = 4 * jitter * float(np.sqrt(sample.photons / held))
             reach = min(reach, 0.2) + 0.1 * min(blur, 1)
             distance = subproblem.length(point + step - memory["point"])
             if distance > reach or (verdict == "failed" and blur < 1):
