@@ -61,7 +61,7 @@ def _mcx_source(case: Voxels) -> tuple[str, list, list, list]:
 def _read_bnii(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """The voxels are the last thing in the file."""
     values = np.frombuffer(path.read_bytes()[-4 * np.prod(shape) :], "<f4")
-    return values.reshape(shape, order="F")
+    return values.reshape(shape)
 
 
 def umcx(program: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
@@ -82,7 +82,7 @@ def umcx(program: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
         "Optode": {"Source": source | {"Param1": edge1, "Param2": edge2}},
         "Shapes": {
             "_ArraySize_": case.labels.shape,
-            "_ArrayData_": (case.labels + 1).ravel("F").tolist(),
+            "_ArrayData_": (case.labels + 1).ravel().tolist(),
         },
     }
     with tempfile.TemporaryDirectory() as name:
