@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
     INVALID_TALLY = 5
     INVALID_N_PHOTONS = 6
     NOT_FINITE = 7
-    """A source or a phase function returned an impossible value, or a sum overflowed."""
+    """A source or phase function gave an impossible value, or a sum overflowed."""
 
 
 class Light(eqx.Module):
