@@ -22,7 +22,6 @@ from cases import SLAB, VOLUMES, phantom
 
 import jaxmc
 
-PHOTONS = 600_000
 # A slab's few layers are strongly correlated, so its variance needs more repeats.
 SLAB_REPEATS, VOLUME_REPEATS = 300, 6
 
@@ -60,8 +59,9 @@ def variance_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(first / second)
 
 
-def compare(name: str, medium: Any, source: Any, rivals: dict[str, Any]) -> float:
+def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> float:
     """Prints a case's rows, and returns its photons a second."""
+    medium, source = scene
     key = jax.random.key(0)
 
     def light(mua: jax.Array, key: jax.Array, n_photons: int) -> jax.Array:
@@ -73,8 +73,8 @@ def compare(name: str, medium: Any, source: Any, rivals: dict[str, Any]) -> floa
     forward = jax.jit(light)
     gradient = jax.jit(jax.value_and_grad(lambda *given: jnp.sum(light(*given) ** 2)))
     first = [seconds(function, mua, key, 10) for function in (forward, gradient)]
-    once, both = (seconds(f, mua, key, PHOTONS, repeats=3) for f in (forward, gradient))
-    rate = PHOTONS / once
+    once, both = (seconds(f, mua, key, photons, repeats=3) for f in (forward, gradient))
+    rate = photons / once
     print(
         f"{name:12} {rate / 1e3:8.0f}k/s   value and gradient {both / once:.2f} x   "
         f"first calls {first[0]:.1f} s and {first[1]:.1f} s",
@@ -84,9 +84,9 @@ def compare(name: str, medium: Any, source: Any, rivals: dict[str, Any]) -> floa
     is_slab = isinstance(medium, jaxmc.Slab)
     repeats = SLAB_REPEATS if is_slab else VOLUME_REPEATS
     keys = jax.random.split(key, repeats if rivals else 0)
-    ours = np.array([forward(mua, key, PHOTONS // repeats) for key in keys], np.float64)
+    ours = np.array([forward(mua, key, photons // repeats) for key in keys], np.float64)
     for rival, run in rivals.items():
-        their_rate, theirs = run(PHOTONS, repeats)
+        their_rate, theirs = run(photons, repeats)
         # MCML gives absorbed power, and the others fluence.
         noise = variance_ratio(ours * np.asarray(mua) if is_slab else ours, theirs)
         print(
@@ -126,6 +126,7 @@ def main() -> None:
     for flag in ("--mcml", "--umcx", "--mcx-cl-python"):
         parser.add_argument(flag, type=os.path.abspath, metavar="PATH")
     parser.add_argument("--untuned", action="store_true", help="skip use_all_cores")
+    parser.add_argument("--photons", type=int, default=600_000, help="in a timed run")
     args = parser.parse_args()
     if not args.untuned:
         jaxmc.use_all_cores()
@@ -141,7 +142,10 @@ def main() -> None:
 
     slab = phantom()
     rate = compare(
-        "phantom", slab, jaxmc.Pencil(), rivals(slab, MCML=(peers.mcml, args.mcml))
+        "phantom",
+        (slab, jaxmc.Pencil()),
+        rivals(slab, MCML=(peers.mcml, args.mcml)),
+        args.photons,
     )
     for name in ("cube60", "cube60b", "cubesph60b", "volume_qpat"):
         case = VOLUMES[name]
@@ -150,7 +154,7 @@ def main() -> None:
             umcx=(peers.umcx, args.umcx),
             MCX_CL=(peers.mcx_cl, args.mcx_cl_python),
         )
-        compare(name, case.medium(), case.source(), others)
+        compare(name, (case.medium(), case.source()), others, args.photons)
     small_steps(rate)
 
 

@@ -74,7 +74,10 @@ class Fit:
             *textwrap.wrap(self.message, 86),
         ]
         if len(losses):
-            lines.append(f"The loss went from {losses[0]:.3g} to {losses[-1]:.3g}.")
+            # One Optax step's loss is mostly noise.
+            tail = len(losses) // 10 + 1 if self.method == "Optax" else 1
+            last = losses[-tail:].mean()
+            lines.append(f"The loss went from {losses[0]:.3g} to {last:.3g}.")
         if held:
             lines.append(f"{held:,} of the unknowns ended on a bound: see `at_bounds`.")
         return "\n  ".join(lines)
