@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -20,7 +21,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
-    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exec(compile(code, page.name, "exec"), {"__name__": __name__})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
