@@ -107,7 +107,14 @@ def use_all_cores() -> None:
                 "`use_all_cores` came too late, as JAX has already started. Call it "
                 "straight after the imports, before making any array or key."
             ) from None
+    # With a thread for each device and no more, a queue of unawaited runs deadlocks:
+    # one thread waits for room in the queue, and the rest for it to join their sum.
+    threads = 2 * max(devices, _usable_cores())
+    if devices != 1:
+        os.environ.setdefault("PJRT_NPROC", str(threads))
     wanted = {
+        # By default XLA aborts if a device finishes 40 s after another.
+        "--xla_cpu_collective_call_terminate_timeout_seconds": str(10**6),
         "--xla_cpu_prefer_vector_width": "512",
         # Compiles the block's scan as one function, with no dispatch between steps.
         "--xla_backend_extra_options": (
