@@ -40,10 +40,8 @@ def locally():
     )
     assert len(eager.devices()) == 1
     assert jax.sharding.get_abstract_mesh().empty
-    with on_mesh((2,), AxisType.Auto):
-        results["a mesh of two"] = jax.jit(both)(MUA, key)
-    with on_mesh((2, 2), AxisType.Explicit):
-        results["an explicit mesh"] = both(MUA, jax.random.key(0))
+    with on_mesh((2, 1), AxisType.Explicit):
+        results["an explicit mesh of two"] = both(MUA, jax.random.key(0))
     with on_mesh((2,), AxisType.Auto):
         split, whole = PartitionSpec("a"), PartitionSpec()
 

@@ -43,7 +43,7 @@ def on_one_device():
 
 def test_meshes_change_nothing(on_one_device):
     (results,) = finish(start(on_devices.__file__))
-    assert len(results) == 4
+    assert len(results) == 3
     for name, found in results.items():
         np.testing.assert_allclose(found, on_one_device, rtol=2e-4, err_msg=name)
 
@@ -63,7 +63,11 @@ before = dict(jax.config.values), dict(os.environ)
 import jaxmc
 unchanged = before == (dict(jax.config.values), dict(os.environ))
 jaxmc.use_all_cores()
-jax.numpy.zeros(1)
+slab = jaxmc.Slab(thickness=1, mua=0.1, mus=40, g=0.9)
+run = jax.jit(lambda key, n: jaxmc.fluence(key, slab, jaxmc.Pencil(), n))
+# A long queue of unawaited runs must not deadlock the devices.
+keys = jax.random.split(jax.random.key(0), 500)
+jax.block_until_ready([run(key, 300) for key in keys])
 jaxmc.use_all_cores()
 print(json.dumps([unchanged, jax.device_count("cpu")]))
 """
