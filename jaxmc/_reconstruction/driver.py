@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._checks import as_key, is_traced
+from .._checks import as_key, is_compiling, is_traced
 from .checkpoint import Checkpoint
 from .descent import Descent
 from .fit import Fit, History
@@ -95,7 +94,7 @@ def reconstruct(
             resumes from it, and ends as an unbroken one would.
         progress: Whether to show a bar. By default, in terminals and notebooks.
     """
-    if is_traced(jax.numpy.zeros(()) + 0) or is_traced(key):
+    if is_compiling() or is_traced(key):
         raise TypeError(
             "`reconstruct` runs on the host and cannot be put under `jit` or `vmap`. "
             "Write that loop with Optax."
