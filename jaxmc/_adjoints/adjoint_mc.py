@@ -130,6 +130,6 @@ class AdjointMC(AbstractAdjoint):
         factors = [(2 * d + 1) * (-1) ** d for d in moment_degrees(walk, self._order)]
         product = (moments * adjoint * jnp.array([factors], float)).sum(1)
         extinction = walk.optics.mua + walk.optics.mus
-        depths = [(extinction * axis.widths).max() for axis in walk.geometry.axes]
+        depths = [(extinction * axis.widths).max() for axis in walk.geometry._axes]
         too_thick = jnp.stack(depths).max() > _THICKEST_CELL
         return {"mua": jnp.where(too_thick, jnp.nan, -product / volumes)}

@@ -112,7 +112,7 @@ def prepare(
     box = geometry
     if is_traced((geometry.n, geometry.n_above, geometry.n_below)):
         one = as_shaped("n", 1.0, ())
-        box = Geometry(geometry.axes, one, one, one)
+        box = Geometry(geometry._axes, one, one, one)
     checks[Status.MISSED] = _holds(
         _now_if_concrete(can_reach, box, source),
         "`source` misses the medium: none of its light meets it. z runs into the "
@@ -125,6 +125,6 @@ def prepare(
         source=source,
         max_steps=max_steps,
         reflects=_reflects(geometry),
-        lateral=len(geometry.axes) == 3 or bool(tallies),
+        lateral=len(geometry._axes) == 3 or bool(tallies),
     )
     return walk, tallies, checks

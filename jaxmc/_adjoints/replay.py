@@ -42,7 +42,7 @@ class _Memory(NamedTuple):
 
 
 def _sampling_rate(walk: Walk, photon: Photon, optics: Optics) -> Array:
-    axes = walk.geometry.axes
+    axes = walk.geometry._axes
     crossings = sum(
         jnp.abs(u) / (look_up(axis.widths, index) * axis.count)
         for axis, index, u in zip(

@@ -71,6 +71,14 @@ def draw(stream: Stream, count: int) -> tuple[Stream, list[Array]]:
     return stream, uniforms
 
 
+def draw_for_step(stream: Stream) -> tuple[Stream, list[Array]]:
+    """Three uniforms for the price of two. The last has 18 bits, for an azimuth."""
+    stream, first = next_word(stream)
+    stream, second = next_word(stream)
+    left_over = (first << 23) | ((second << 23) >> 9)
+    return stream, [to_uniform(word) for word in (first, second, left_over)]
+
+
 def scramble(word: Array) -> Array:
     """MurmurHash3's finalizer (Appleby 2011)."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)

@@ -75,7 +75,7 @@ class Geometry(eqx.Module):
     a source.
     """
 
-    axes: tuple[Axis, ...]  # z alone for a slab
+    _axes: tuple[Axis, ...]  # z alone for a slab
     n: Array  # flat, or a scalar
     n_above: Array
     n_below: Array  # and beside a volume
@@ -83,25 +83,25 @@ class Geometry(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of cells: `(layers,)` or `(nx, ny, nz)`."""
-        return tuple(axis.count for axis in self.axes)
+        return tuple(axis.count for axis in self._axes)
 
     @property
     def size(self) -> Array:
         """The lengths along x, y and z. A slab's first two are infinite."""
-        lengths = [axis.length for axis in self.axes]
+        lengths = [axis.length for axis in self._axes]
         return jnp.stack([jnp.array(math.inf)] * (3 - len(lengths)) + lengths)
 
     @property
     def top_center(self) -> Array:
         """The middle of the face z = 0, which for a slab is the origin."""
-        if len(self.axes) == 1:
+        if len(self._axes) == 1:
             return jnp.zeros(3)
         return self.size * jnp.array([0.5, 0.5, 0.0])
 
     def contains(self, position: Array) -> Array:
         """Whether a point is inside the medium, and not on its surface."""
         inside = jnp.array(True)
-        for axis, x in zip(self.axes, position[-len(self.axes) :], strict=True):
+        for axis, x in zip(self._axes, position[-len(self._axes) :], strict=True):
             inside &= (x > 0) & (axis.snap(x) < axis.length)
         return inside
 
@@ -112,19 +112,19 @@ class Geometry(eqx.Module):
         return jnp.where(self.contains(position), inside, outside)
 
     def _cell_at(self, position: Array, direction: Array) -> tuple[Array, ...]:
-        first = 3 - len(self.axes)
+        first = 3 - len(self._axes)
         return tuple(
             axis.cell_at(position[i], direction[i])
-            for i, axis in enumerate(self.axes, start=first)
+            for i, axis in enumerate(self._axes, start=first)
         )
 
     def _flatten(self, cell: tuple[Array, ...]) -> Array:
         index = cell[0]
-        for axis, along in zip(self.axes[1:], cell[1:], strict=True):
+        for axis, along in zip(self._axes[1:], cell[1:], strict=True):
             index = index * axis.count + along
         return index
 
     @property
     def _cell_volumes(self) -> Array:
         """A scalar, or each layer's thickness."""
-        return math.prod((axis.widths for axis in self.axes), start=jnp.ones(()))
+        return math.prod((axis.widths for axis in self._axes), start=jnp.ones(()))

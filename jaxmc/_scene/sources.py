@@ -349,10 +349,10 @@ class _Cells(AbstractSource):
     cells: Discrete
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
-        ndim = len(geometry.axes)
+        ndim = len(geometry._axes)
         cell = self.cells.sample(uniforms[:ndim])
         position = [jnp.zeros(())] * (3 - ndim)
-        for i, (axis, index) in enumerate(zip(geometry.axes, cell, strict=True)):
+        for i, (axis, index) in enumerate(zip(geometry._axes, cell, strict=True)):
             low, high = axis.edge(index), axis.edge(index + 1)
             # Off the walls, where a photon would count as in the next cell.
             inner = low * (1 + 2 * ON_PLANE), high * (1 - 2 * ON_PLANE)

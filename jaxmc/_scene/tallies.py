@@ -281,7 +281,7 @@ class FiberDetector(AbstractExitTally):
         """The face that each fibre touches, or -1. An edge counts as top or bottom."""
         faces = jnp.full(self.shape, -1, jnp.int32)
         within = jnp.array(True)
-        for i, axis in enumerate(geometry.axes, start=3 - len(geometry.axes)):
+        for i, axis in enumerate(geometry._axes, start=3 - len(geometry._axes)):
             x = axis.snap(self.position[..., i])
             faces = jnp.where(x == 0, 2 * i, faces)
             faces = jnp.where(x == axis.length, 2 * i + 1, faces)

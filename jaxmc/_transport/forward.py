@@ -62,11 +62,11 @@ def _deposits(bins: dict[int, Array], power: Array) -> Deposits:
 
 def moment_degrees(walk: Walk, order: int) -> list[int]:
     """The degree of each angular moment. A slab's need no azimuth."""
-    return degrees(order, azimuthal=len(walk.geometry.axes) == 3)
+    return degrees(order, azimuthal=len(walk.geometry._axes) == 3)
 
 
 def moments(walk: Walk, photon: Photon, order: int) -> Array:
-    return harmonics(photon.direction, order, azimuthal=len(walk.geometry.axes) == 3)
+    return harmonics(photon.direction, order, azimuthal=len(walk.geometry._axes) == 3)
 
 
 class Forward(Job):

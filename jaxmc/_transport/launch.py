@@ -33,7 +33,7 @@ class _Ray(NamedTuple):
 def _span(geometry: Geometry, position: Array, direction: Array) -> tuple[Array, ...]:
     """How far along a line it leaves the box, then where it enters along each axis."""
     nears, far = [], jnp.array(math.inf)
-    for i, axis in enumerate(geometry.axes, start=3 - len(geometry.axes)):
+    for i, axis in enumerate(geometry._axes, start=3 - len(geometry._axes)):
         x, u = axis.snap(position[i]), direction[i]
         low, high = -x / u, (axis.length - x) / u
         open_wide = jnp.where((x >= 0) & (x <= axis.length), math.inf, -math.inf)
@@ -95,10 +95,10 @@ def launch(walk: Walk, stream: Stream, weight: Array) -> tuple[Photon, Array]:
     """A new photon, and the weight that the surface reflected."""
     geometry = walk.geometry
     ray, stream = _aim(geometry, walk.source, stream)
-    first = 3 - len(geometry.axes)
+    first = 3 - len(geometry._axes)
     position, direction = (tuple(map(once, v)) for v in (ray.position, ray.direction))
     located = map(
-        _locate, geometry.axes, position[first:], direction[first:], ray.enters
+        _locate, geometry._axes, position[first:], direction[first:], ray.enters
     )
     cell, offset = zip(*located, strict=True)
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._count import PhotonCount
@@ -34,6 +35,7 @@ class PoolSize(NamedTuple):
     lanes: int
     blocks_per_check: int  # a GPU's host waits for each of the loop's conditions
     room: int  # bins that copies of a small sum may fill
+    adds_in_turn: bool = False
 
     def fitted_to(self, photons: int) -> "PoolSize":
         """Narrower for a small run, where most lanes would wait for the last photon."""
@@ -41,7 +43,10 @@ class PoolSize(NamedTuple):
         return self._replace(lanes=min(self.lanes, wanted))
 
 
-CPU_POOL = PoolSize(lanes=256, blocks_per_check=1, room=2**12)
+# With no scatter the whole run is one function. Few lanes are then as fast as many,
+# and a small run has few that wait for its last photon.
+CPU_POOL = PoolSize(lanes=16, blocks_per_check=1, room=2**12, adds_in_turn=True)
+UNTUNED_CPU_POOL = PoolSize(lanes=256, blocks_per_check=1, room=2**12)
 GPU_POOL = PoolSize(lanes=2**16, blocks_per_check=4, room=2**18)
 
 
@@ -121,9 +126,18 @@ def _parked(photon: Photon) -> Photon:
     )
 
 
+def _running_count(flags: Array) -> Array:
+    if len(flags) > 32:
+        return jnp.cumsum(flags.astype(jnp.int32), dtype=jnp.int32)
+    # XLA's cumulative sum is slow on the CPU, and these fit in one word.
+    bits = np.uint32(1) << np.arange(len(flags), dtype=np.uint32)
+    word = jnp.where(flags, bits, 0).sum(dtype=jnp.uint32)
+    return jax.lax.population_count(word & (bits | (bits - 1))).astype(jnp.int32)
+
+
 def _refill(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
     free = pool.lanes.laps_left == 0
-    taken = jnp.cumsum(free.astype(jnp.int32), dtype=jnp.int32)
+    taken = _running_count(free)
 
     def refill(lane: _Lane, free: Array, rank: Array) -> _Lane:
         number = _choose(free, pool.next_number + rank * share.stride, lane.number)
@@ -140,7 +154,7 @@ def _refill(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
     return _Pool(lanes, next_number, pool.sums)
 
 
-def _block(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
+def _block(job: Job, walk: Walk, share: Share, size: PoolSize, pool: _Pool) -> _Pool:
     lanes, next_number, sums = _refill(job, walk, share, pool)
 
     def advance(state: tuple[Photon, Any], _: None) -> tuple[Any, Deposits]:
@@ -168,7 +182,10 @@ def _block(job: Job, walk: Walk, share: Share, pool: _Pool) -> _Pool:
     )
     lanes, at_the_end = jax.vmap(settle)(lanes, *state)
     deposits = on_the_way | jax.tree.map(lambda leaf: leaf[None], at_the_end)
-    sums = {name: total.add(deposits[name]) for name, total in sums.items()}
+    sums = {
+        name: total.add(deposits[name], in_turn=size.adds_in_turn)
+        for name, total in sums.items()
+    }
     return _Pool(lanes, next_number, sums)
 
 
@@ -187,7 +204,7 @@ def _empty_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> _Pool:
 
 def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Array]:
     """Walks a share of the photons on one device, and returns the job's sums."""
-    block = partial(_block, job, walk, share)
+    block = partial(_block, job, walk, share, size)
     # A flush touches every bin, so a large grid has longer stages.
     most_bins = max(shape[0] for shape in job.shapes(walk).values())
     deposits_per_check = size.lanes * STEPS_PER_BLOCK * size.blocks_per_check

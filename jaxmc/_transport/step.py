@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._physics.arithmetic import at_least, at_most, once
 from .._physics.attenuation import Decay
 from .._physics.directions import deflect
-from .._physics.streams import draw
+from .._physics.streams import draw_for_step
 from .._scene.geometry import look_up
 from .interface import meet_interface
 from .walk import CUT_CELL, TINY, Optics, Photon, Walk
@@ -31,7 +31,7 @@ class Flight(NamedTuple):
 
 def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     """Moves a photon through a cell with these optics. One that has stopped stays."""
-    stream, (for_length, for_angle, for_azimuth) = draw(photon.stream, 3)
+    stream, (for_length, for_angle, for_azimuth) = draw_for_step(photon.stream)
     walking = walk.is_inside(photon.cell)
     to_walls = _distances_to_walls(walk, photon)
     to_wall = reduce(at_most, reversed(to_walls))
@@ -75,7 +75,7 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
 def _distances_to_walls(walk: Walk, photon: Photon) -> list[Array]:
     first = len(photon.direction) - len(photon.cell)
     distances = []
-    for i, axis in enumerate(walk.geometry.axes):
+    for i, axis in enumerate(walk.geometry._axes):
         offset, u = photon.offset[first + i], photon.direction[first + i]
         along = jnp.where(u > 0, offset, -offset)
         gap = jnp.where(along > 0, look_up(axis.widths, photon.cell[i]), 0) - along

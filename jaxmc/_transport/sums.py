@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .scatter import add_at_once, add_in_turn
+
 
 class Deposit(NamedTuple):
     """What one photon adds to a sum. A bin of -1 adds nothing.
@@ -39,7 +41,7 @@ class Sum(eqx.Module):
         zeros = jnp.zeros((copies * bins, *(count for count in channels if count > 1)))
         return Sum(zeros, zeros, shape)
 
-    def add(self, deposits: Deposit) -> "Sum":
+    def add(self, deposits: Deposit, *, in_turn: bool = False) -> "Sum":
         """Adds deposits whose leading axes are steps and lanes."""
         index, value = deposits
         if index is None:
@@ -49,11 +51,9 @@ class Sum(eqx.Module):
         if copies > 1:
             lane = jax.lax.broadcasted_iota(jnp.int32, index.shape, 1)
             index = jnp.where(index < 0, -1, index + lane % copies * bins)
-        stage = self.stage.at[index.ravel()].add(
-            value.reshape(index.size, *self.stage.shape[1:]),
-            mode="drop",
-            wrap_negative_indices=False,
-        )
+        value = value.reshape(index.size, *self.stage.shape[1:])
+        add = add_in_turn if in_turn else add_at_once
+        stage = add(self.stage, index.ravel(), value)
         return Sum(stage, self.total, self.shape)
 
     def flushed(self) -> "Sum":

@@ -80,7 +80,7 @@ class Walk(eqx.Module):
         """The photon as a tally sees it, `ahead` along its direction."""
         position = list(photon.offset)
         first = 3 - len(photon.cell)
-        for i, axis in enumerate(self.geometry.axes):
+        for i, axis in enumerate(self.geometry._axes):
             offset = photon.offset[first + i]
             wall = photon.cell[i] + (offset < 0).astype(jnp.int32)
             position[first + i] = axis.edge(wall) + offset
