@@ -15,7 +15,7 @@ from noise import KEY
 
 import jaxmc
 from jaxmc._count import PhotonCount
-from jaxmc._transport import pool
+from jaxmc._transport import devices, pool
 from jaxmc._transport.sums import Deposit, Sum
 
 UNTUNED = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
@@ -84,7 +84,7 @@ print("true")
 
 @pytest.fixture
 def gpu_pool(monkeypatch):
-    monkeypatch.setattr(pool, "CPU_POOL", pool.GPU_POOL)
+    monkeypatch.setattr(devices, "_pool_size", lambda walk: pool.GPU_POOL)
     jax.clear_caches()
     yield
     jax.clear_caches()

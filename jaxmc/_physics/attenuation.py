@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .arithmetic import at_most, once
+from .series import exp_of_minus
 
 # Below this optical depth the closed forms cancel or are 0 / 0, and series take over.
 _THIN = 0.1
@@ -18,7 +19,7 @@ class Decay(NamedTuple):
 
     @staticmethod
     def over(length: Array, mua: Array) -> "Decay":
-        return Decay(length, mua, once(jnp.exp(-mua * length)))
+        return Decay(length, mua, once(exp_of_minus(mua * length)))
 
     def track(self) -> Array:
         """The integral of exp(-mua s) along the flight."""

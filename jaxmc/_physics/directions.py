@@ -3,36 +3,22 @@
 z comes last. A slab's walk may keep z alone.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .arithmetic import at_least, at_most, once
+from .series import sine_of_pi_times
 
 Vector = tuple[Array, ...]
-
-# Taylor's series of sin(pi x), good to float32's precision for |x| <= 1/2.
-_SINE = [
-    (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)
-]
-
-
-def _sine_of_pi_times(x: Array) -> Array:
-    # XLA does not vectorize its own sine on the CPU.
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(_SINE):
-        total = total * (x * x) + coefficient
-    return total * x
 
 
 def on_circle(uniform: Array) -> tuple[Array, Array]:
     """The cosine and sine of a uniform angle."""
     half_turns = 2 * uniform - 1
     from_top = 0.5 - jnp.abs(half_turns)
-    sine = _sine_of_pi_times(0.5 - jnp.abs(from_top))
-    return _sine_of_pi_times(from_top), jnp.copysign(sine, half_turns)
+    sine = sine_of_pi_times(0.5 - jnp.abs(from_top))
+    return sine_of_pi_times(from_top), jnp.copysign(sine, half_turns)
 
 
 def sine_of(cosine: Array) -> Array:

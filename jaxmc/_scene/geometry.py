@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,10 +13,11 @@ from .._physics.arithmetic import once
 # of thicknesses miss the depth that the user means by a few parts in ten million.
 ON_PLANE = 4e-6
 _SHORT_TABLE = 8
+_BY_ROW = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
 
 def look_up(field: Array, index: Array) -> Array:
-    """A cell's value. Scalar fields cost nothing, and stray indices are clipped."""
+    """A cell's value. Scalar fields cost nothing, and a stray index gets some row."""
     if field.ndim == 0:
         return field
     if len(field) <= _SHORT_TABLE:
@@ -24,8 +26,9 @@ def look_up(field: Array, index: Array) -> Array:
         for row in range(1, len(field)):
             value = jnp.where(index >= row, field[row], value)
         return once(value)
-    # XLA's gather always clips, so asking for it would do so twice.
-    return field.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # XLA's gather always clips, and an unsigned index needs that at one end only.
+    rows = index.astype(jnp.uint32)[..., None]
+    return jax.lax.gather(field, rows, _BY_ROW, (1,), mode="promise_in_bounds")
 
 
 def search(edges: Array, value: Array) -> Array:

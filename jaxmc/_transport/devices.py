@@ -31,17 +31,21 @@ def _mesh() -> Any:
     return jax.sharding.Mesh(devices, ("photons",)) if len(devices) > 1 else None
 
 
-def _pool_size() -> PoolSize:
+def _pool_size(walk: Walk) -> PoolSize:
     if jax.default_backend() != "cpu":
         return pool.GPU_POOL
-    return pool.CPU_POOL if compiles_whole_loops() else pool.UNTUNED_CPU_POOL
+    if not compiles_whole_loops():
+        return pool.UNTUNED_CPU_POOL
+    # LLVM vectorizes a loop as short as one vector only if its body is simple.
+    is_simple = not walk.lateral and not walk.geometry.n.ndim
+    return pool.CPU_POOL._replace(lanes=8) if is_simple else pool.CPU_POOL
 
 
 def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Array]:
     """The job's sums for each photon launched. With no photons they are NaN."""
     # JAX would differentiate the loop forwards, and miss how the paths change.
     job, walk = forbid_derivative((job, walk), _SECOND_DERIVATIVE)
-    size = _pool_size()
+    size = _pool_size(walk)
     mesh = _mesh()
     if walk.fixed_photons:
         size = size.fitted_to(walk.fixed_photons // (1 if mesh is None else mesh.size))

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._physics.arithmetic import at_least, at_most, once
 from .._physics.attenuation import Decay
 from .._physics.directions import deflect
+from .._physics.series import log
 from .._physics.streams import draw_for_step
 from .._scene.geometry import look_up
 from .interface import meet_interface
@@ -35,7 +36,7 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     walking = walk.is_inside(photon.cell)
     to_walls = _distances_to_walls(walk, photon)
     to_wall = reduce(at_most, reversed(to_walls))
-    to_collision = -jnp.log(for_length) / optics.mus
+    to_collision = once(log(for_length) * (-1 / optics.mus))
     length = at_most(to_wall, to_collision)
     if len(photon.cell) == 1:
         # Along a clear layer, a flight may have no end.

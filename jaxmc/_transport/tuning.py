@@ -16,6 +16,8 @@ _FLAGS = {
     # By default XLA aborts if a device finishes 40 s after another.
     "--xla_cpu_collective_call_terminate_timeout_seconds": str(10**6),
     "--xla_cpu_prefer_vector_width": "512",
+    # Spares a loop the copying of its state at every turn.
+    "--xla_cpu_copy_insertion_use_region_analysis": "true",
     "--xla_backend_extra_options": _WHOLE_LOOPS,
 }
 
