@@ -73,6 +73,7 @@ print(json.dumps([unchanged, jax.device_count("cpu")]))
 """
     late = """
 import jax, jaxmc, pytest
+jax.config.update("jax_num_cpu_devices", 1)  # XLA's options would still be lost
 jax.numpy.zeros(1)
 with pytest.raises(RuntimeError, match="too late"):
     jaxmc.use_all_cores()

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc._physics.directions import deflect
-from jaxmc._physics.streams import draw, open_stream, run_seeds, threefry
+from jaxmc._physics.streams import draw, draw_for_step, open_stream, run_seeds, threefry
 
 COUNT = 100_000
 VOLUME = jaxmc.Volume(spacing=(1, 2, 0.5), mua=0, mus=0, g=0, n=1.5, shape=(3, 2, 4))
@@ -60,6 +60,21 @@ def test_streams_are_uniform_and_independent():
     numbers = np.array(uniforms(12))
     assert is_uniform(*numbers.T[:3]) and is_uniform(*numbers.T[9:])
     assert is_uniform(numbers[:, 0], np.roll(numbers[:, 0], 1))
+
+
+def test_the_draws_of_successive_steps_are_independent():
+    def two_steps(number):
+        stream = open_stream(run_seeds(KEY)[0], jnp.uint32(0), number)
+        stream, first = draw_for_step(stream)
+        return first + draw_for_step(stream)[1]
+
+    numbers = jax.vmap(two_steps)(jnp.arange(COUNT, dtype=jnp.uint32))
+    assert is_uniform(*numbers[:3]) and is_uniform(*numbers[2:5])
+    assert is_uniform(numbers[2], numbers[5])
+    # The azimuth shares no bit with the others, not even their last.
+    last = np.floor(np.float64(numbers[0]) * 2**23) % 8
+    counts, _, _ = np.histogram2d(last, numbers[2], (8, 64), [(0, 8), (0, 1)])
+    assert fits(counts, np.ones_like(counts))
 
 
 def test_streams_past_two_to_the_32_do_not_repeat():

@@ -24,12 +24,13 @@ _SINE = [
 ]
 _EXP = [1 / math.factorial(k + 1) for k in range(7)]
 # log(1 + x) / x, for 1 + x within a factor of sqrt(2) of 1.
-_LOG = (
+_LOG: list[float] = (
     np.polynomial.Chebyshev.interpolate(
         lambda x: np.log1p(x) / x, 8, [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
     )
     .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+    .coef.astype(float)
+    .tolist()
 )
 
 

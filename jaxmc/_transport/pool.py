@@ -202,8 +202,7 @@ def _empty_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> _Pool:
     return _Pool(lanes._replace(photon=photon), PhotonCount.of(share.first), sums)
 
 
-def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Array]:
-    """Walks a share of the photons on one device, and returns the job's sums."""
+def _run_stages(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Array]:
     block = partial(_block, job, walk, share, size)
     # A flush touches every bin, so a large grid has longer stages.
     most_bins = max(shape[0] for shape in job.shapes(walk).values())
@@ -231,3 +230,18 @@ def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Ar
     pool = vary_like(_empty_pool(job, walk, share, size), (job, walk, share))
     pool = jax.lax.while_loop(has_work, stage, pool)
     return {name: total.result() for name, total in pool.sums.items()}
+
+
+def run_pool(job: Job, walk: Walk, share: Share, size: PoolSize) -> dict[Any, Array]:
+    """Walks a share of the photons on one device, and returns the job's sums."""
+
+    def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Reading the state keeps XLA from moving the run out of this loop.
+        end = share.end.only_if(state[0])
+        return ~state[0], _run_stages(job, walk, share._replace(end=end), size)
+
+    # A loop of one turn. XLA compiles it as one function, set-up included, where it
+    # would pass the set-up's many small parts from thread to thread.
+    zeros = {name: jnp.zeros(shape) for name, shape in job.shapes(walk).items()}
+    start = vary_like((any_in_batch(share.end > 0), zeros), (job, walk, share))
+    return jax.lax.while_loop(lambda state: state[0], turn, start)[1]

@@ -1,0 +1,82 @@
+"""The parts of the walk that are written for speed, against their plain forms."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from noise import KEY, SEED
+
+import jaxmc
+from jaxmc._physics.series import exp_of_minus, log, sine_of_pi_times
+from jaxmc._transport.pool import _running_count
+from jaxmc._transport.scatter import add_at_once, add_in_turn
+
+RANDOM = np.random.default_rng(SEED)
+
+
+def test_log_of_every_uniform():
+    uniforms = (np.arange(2**23) + 0.5) / 2**23
+    found = jax.jit(log)(uniforms.astype(np.float32))
+    assert np.abs(np.asarray(found) / np.log(uniforms) - 1).max() < 4e-7
+
+
+def test_exp_is_exact_to_rounding_and_unbiased():
+    sizes = np.geomspace(1e-8, 80, 500_000, dtype=np.float32)
+    for x in (sizes, -sizes):
+        error = np.asarray(jax.jit(exp_of_minus)(x)) / np.exp(-np.float64(x)) - 1
+        assert (np.abs(error) < 2e-7 + 1e-7 * sizes).all()
+        # A photon multiplies thousands of these.
+        assert abs(error[(sizes > 1e-5) & (sizes < 0.1)].mean()) < 1e-9
+    ends = exp_of_minus(jnp.array([0, 100, np.inf, np.nan]))
+    np.testing.assert_array_equal(ends, [1, 0, 0, np.nan])
+
+
+def test_sine():
+    x = np.linspace(-0.5, 0.5, 10_001, dtype=np.float32)
+    exact = np.sin(np.pi * np.float64(x))
+    np.testing.assert_allclose(sine_of_pi_times(jnp.asarray(x)), exact, atol=4e-7)
+
+
+@pytest.mark.parametrize("lanes", [8, 16, 32, 64])
+def test_running_count(lanes):
+    for flags in (RANDOM.random(lanes) < 0.5, np.ones(lanes, bool)):
+        np.testing.assert_array_equal(_running_count(flags), np.cumsum(flags))
+
+
+@pytest.mark.parametrize("channels", [(), (3,)])
+@pytest.mark.parametrize("axes", [(0, 0, 0), (None, 0, None), (0, None, 0)])
+def test_adding_in_turn_is_a_scatter_even_under_vmap(axes, channels):
+    total = RANDOM.integers(9, size=(2, 4, 5, *channels)).astype(np.float32)
+    index = RANDOM.integers(-3, 8, size=(2, 4, 24), dtype=np.int32)
+    values = RANDOM.integers(9, size=(2, 4, 24, *channels)).astype(np.float32)
+    given = [
+        jnp.asarray(x[:, 0] if axis is None else x)
+        for x, axis in zip((total, index, values), axes, strict=True)
+    ]
+    found, expected = (
+        jax.vmap(jax.vmap(add, axes))(*given) for add in (add_in_turn, add_at_once)
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_a_stray_nan_adds_nothing():
+    index = jnp.array([-1, 2, 0, 1, 1, 1, 9, 0], jnp.int32)
+    values = jnp.array([np.nan, np.inf, 1, 2, 3, 4, np.nan, 5])
+    np.testing.assert_array_equal(add_in_turn(jnp.zeros(2), index, values), [6, 9])
+
+
+def test_a_tuned_run_and_its_jacobian_hold_no_scatter():
+    """One would split the walk into many kernels, which a narrow pool makes slow."""
+
+    def image(mua, n_photons):
+        medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5, n=1 + mua_now)
+        source = jaxmc.EmittingVolume(mua_now)
+        tally = jaxmc.FaceImage(pixels=(2, 2))
+        return jaxmc.simulate(KEY, medium, source, n_photons, tallies=tally).tallies
+
+    mua_now = np.linspace(0.1, 0.5, 27, dtype=np.float32).reshape(3, 3, 3)
+    program = jax.jit(jax.jacrev(image)).lower(mua_now, 10).as_text()
+    assert "dynamic_update_slice" in program
+    assert not re.search(r"scatter|stablehlo\.sort", program)
