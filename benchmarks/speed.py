@@ -59,8 +59,8 @@ def variance_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(first / second)
 
 
-def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> float:
-    """Prints a case's rows, and returns its photons a second."""
+def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> None:
+    """Prints a case's rows."""
     medium, source = scene
     key = jax.random.key(0)
 
@@ -94,16 +94,15 @@ def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> fl
             f"to equal noise we are {rate / their_rate / noise:.1f} x as fast",
             flush=True,
         )
-    return rate
 
 
-def small_steps(bulk_rate: float, steps: int = 200, n_photons: int = 100) -> None:
+def small_steps(steps: int = 200, few: int = 100, many: int = 300_000) -> None:
+    """The bulk cost is that of the same step with many photons."""
     data = jnp.array(SLAB["mua"]) * jnp.array(SLAB["cases"][0]["fluence_lit_from_top"])
 
     def forward(key: jax.Array, mua: jax.Array, n_photons: int) -> jax.Array:
         return jaxmc.qpat(key, phantom(mua), jaxmc.Pencil(), n_photons)
 
-    @jax.jit
     def descend(keys: jax.Array, n_photons: int) -> jax.Array:
         def step(mua: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
             slope = jax.grad(jaxmc.least_squares, 2)(key, forward, mua, data, n_photons)
@@ -112,13 +111,16 @@ def small_steps(bulk_rate: float, steps: int = 200, n_photons: int = 100) -> Non
         return jax.lax.scan(step, jnp.array(SLAB["mua"]), keys)[0]
 
     keys = jax.random.split(jax.random.key(0), steps)
-    descend(keys, 2).block_until_ready()
-    each = seconds(descend, keys, n_photons, repeats=3) / steps
-    # A step launches its photons forwards, and as many again backwards.
-    print(
-        f"A descent step of {n_photons} photons in `scan`: {1e3 * each:.2f} ms, "
-        f"{each * bulk_rate / (2 * n_photons):.1f} x the bulk cost of its photons"
-    )
+    plain, traced = jax.jit(descend, static_argnums=1), jax.jit(descend)
+    runs = [(plain, keys, few), (traced, keys, few), (traced, keys[:1], many)]
+    # Taken in turn, as the machine's speed drifts. The first round compiles.
+    rounds = [[seconds(*run) for run in runs] for _ in range(6)]
+    *small, bulk = np.median(rounds[1:], axis=0) / [steps, steps, many / few]
+    for kind, each in zip(("plain", "traced"), small, strict=True):
+        print(
+            f"A descent step in `scan`, of a {kind} count of {few}: "
+            f"{1e3 * each:.2f} ms, {each / bulk:.1f} x the bulk cost of its photons"
+        )
 
 
 def main() -> None:
@@ -141,7 +143,7 @@ def main() -> None:
         }
 
     slab = phantom()
-    rate = compare(
+    compare(
         "phantom",
         (slab, jaxmc.Pencil()),
         rivals(slab, MCML=(peers.mcml, args.mcml)),
@@ -155,7 +157,7 @@ def main() -> None:
             MCX_CL=(peers.mcx_cl, args.mcx_cl_python),
         )
         compare(name, (case.medium(), case.source()), others, args.photons)
-    small_steps(rate)
+    small_steps()
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ import jaxmc
 MUA = np.linspace(0.1, 1, 6, dtype=np.float32)
 
 
-def measure(mua, key):
+def measure(mua, key, n_photons=3001):
     medium = jaxmc.Slab(thickness=0.2, mua=mua, mus=5.0, g=0.5)
-    return jnp.sum(jaxmc.qpat(key, medium, jaxmc.Pencil(), 3001) ** 2)
+    return jnp.sum(jaxmc.qpat(key, medium, jaxmc.Pencil(), n_photons) ** 2)
 
 
 def both(mua, key):
@@ -40,6 +40,14 @@ def locally():
     )
     assert len(eager.devices()) == 1
     assert jax.sharding.get_abstract_mesh().empty
+    for count, is_split in ((100, False), (3001, True)):
+        program = jax.jit(jax.grad(measure), static_argnums=2).lower(MUA, key, count)
+        assert ("all_reduce" in program.as_text()) == is_split
+    # A run that is too small to split must mix with one that is split.
+    small, large = jax.jit(lambda n: (measure(MUA, key, 100), measure(MUA, key, n)))(
+        100
+    )
+    np.testing.assert_allclose(small, large, rtol=2e-5)
     with on_mesh((2, 1), AxisType.Explicit):
         results["an explicit mesh of two"] = both(MUA, jax.random.key(0))
     with on_mesh((2,), AxisType.Auto):

@@ -20,13 +20,17 @@ _SECOND_DERIVATIVE = (
     "jaxmc supplies first derivatives by mua, mus and g, but no second derivative. "
     "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
 )
+# One core walks fewer in less time than its threads would take to meet.
+_FEWEST_TO_SPLIT = 256
 
 
-def _mesh() -> Any:
+def _mesh(photons: int | None = None) -> Any:
     """The user's mesh, else one of all local devices, else `None` for no split."""
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.empty:
         return None if mesh.manual_axes else mesh
+    if photons and photons < _FEWEST_TO_SPLIT and jax.default_backend() == "cpu":
+        return None
     devices = jax.local_devices()
     return jax.sharding.Mesh(devices, ("photons",)) if len(devices) > 1 else None
 
@@ -46,7 +50,7 @@ def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Arra
     # JAX would differentiate the loop forwards, and miss how the paths change.
     job, walk = forbid_derivative((job, walk), _SECOND_DERIVATIVE)
     size = _pool_size(walk)
-    mesh = _mesh()
+    mesh = _mesh(walk.fixed_photons)
     if walk.fixed_photons:
         size = size.fitted_to(walk.fixed_photons // (1 if mesh is None else mesh.size))
     arrays, static = eqx.partition((job, walk, seed, count), eqx.is_array)
