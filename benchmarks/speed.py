@@ -24,6 +24,8 @@ import jaxmc
 
 # A slab's few layers are strongly correlated, so its variance needs more repeats.
 SLAB_REPEATS, VOLUME_REPEATS = 300, 6
+# Built with a plain -ffast-math, umcx is faster, but far off near the lit face.
+MOST_DISAGREEMENT = 0.05
 
 
 def seconds(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> float:
@@ -59,6 +61,14 @@ def variance_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(first / second)
 
 
+def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The relative L2 difference of the two depth profiles, each scaled to sum to 1."""
+    first, second = (
+        runs.reshape(-1, runs.shape[-1]).sum(0) / runs.sum() for runs in (ours, theirs)
+    )
+    return float(np.linalg.norm(first - second) / np.linalg.norm(first))
+
+
 def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> None:
     """Prints a case's rows."""
     medium, source = scene
@@ -85,10 +95,14 @@ def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> No
     repeats = SLAB_REPEATS if is_slab else VOLUME_REPEATS
     keys = jax.random.split(key, repeats if rivals else 0)
     ours = np.array([forward(mua, key, photons // repeats) for key in keys], np.float64)
+    if is_slab and rivals:  # MCML gives absorbed power, and the others fluence.
+        ours *= np.asarray(mua)
     for rival, run in rivals.items():
         their_rate, theirs = run(photons, repeats)
-        # MCML gives absorbed power, and the others fluence.
-        noise = variance_ratio(ours * np.asarray(mua) if is_slab else ours, theirs)
+        if not (gap := disagreement(ours, theirs)) < MOST_DISAGREEMENT:
+            print(f"  {rival:10} is left out: its light differs from ours by {gap:.0%}")
+            continue
+        noise = variance_ratio(ours, theirs)
         print(
             f"  {rival:10} {their_rate / 1e3:8.0f}k/s   our variance {noise:.2f} x   "
             f"to equal noise we are {rate / their_rate / noise:.1f} x as fast",
