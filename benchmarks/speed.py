@@ -126,15 +126,25 @@ def small_steps(steps: int = 200, few: int = 100, many: int = 300_000) -> None:
 
     keys = jax.random.split(jax.random.key(0), steps)
     plain, traced = jax.jit(descend, static_argnums=1), jax.jit(descend)
-    runs = [(plain, keys, few), (traced, keys, few), (traced, keys[:1], many)]
+    one_device = jax.sharding.Mesh(jax.local_devices()[:1], ("photons",))
+
+    def traced_on_one_device() -> jax.Array:
+        with jax.set_mesh(one_device):
+            return traced(keys, few)
+
+    small = {
+        "a plain count": lambda: plain(keys, few),
+        "a traced count": lambda: traced(keys, few),
+        "a traced count on a mesh of one device": traced_on_one_device,
+    }
+    runs = [*small.values(), lambda: traced(keys[:1], many)]
     # Taken in turn, as the machine's speed drifts. The first round compiles.
-    rounds = [[seconds(*run) for run in runs] for _ in range(6)]
-    *small, bulk = np.median(rounds[1:], axis=0) / [steps, steps, many / few]
-    for kind, each in zip(("plain", "traced"), small, strict=True):
-        print(
-            f"A descent step in `scan`, of a {kind} count of {few}: "
-            f"{1e3 * each:.2f} ms, {each / bulk:.1f} x the bulk cost of its photons"
-        )
+    rounds = [[seconds(run) for run in runs] for _ in range(6)]
+    *totals, bulk = np.median(rounds[1:], axis=0)
+    print(f"A descent step of {few} photons in `scan`, against their bulk cost:")
+    for kind, total in zip(small, totals, strict=True):
+        each = total / steps
+        print(f"  {kind}: {1e3 * each:.2f} ms, {each / (bulk * few / many):.1f} x")
 
 
 def main() -> None:
