@@ -80,3 +80,17 @@ def test_a_tuned_run_and_its_jacobian_hold_no_scatter():
     program = jax.jit(jax.jacrev(image)).lower(mua_now, 10).as_text()
     assert "dynamic_update_slice" in program
     assert not re.search(r"scatter|stablehlo\.sort", program)
+
+
+def test_a_tuned_run_is_one_function_however_large_its_grid():
+    """XLA does that only for loops under a size, and the others are far slower."""
+
+    def total(mua):
+        medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5)
+        return jaxmc.qpat(KEY, medium, jaxmc.Pencil(), 1000).sum()
+
+    mua = jax.ShapeDtypeStruct((512, 512, 512), np.float32)
+    program = jax.jit(jax.value_and_grad(total)).lower(mua).compile().as_text()
+    entry = program.partition("\nENTRY")[2]
+    assert "xla_cpu_small_call" in entry
+    assert " while(" not in entry

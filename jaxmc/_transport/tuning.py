@@ -7,7 +7,7 @@ import jax
 _WHOLE_LOOPS = ",".join(
     [
         # Compiles a loop with no scatter as one function: no dispatch between steps.
-        "xla_cpu_small_while_loop_byte_threshold=100000000",
+        f"xla_cpu_small_while_loop_byte_threshold={2**60}",
         # LLVM would unroll a short loop over lanes, and then fail to vectorize it.
         "xla_cpu_disable_loop_unrolling",
     ]
