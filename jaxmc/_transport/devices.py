@@ -39,7 +39,9 @@ def _pool_size(walk: Walk) -> PoolSize:
     if jax.default_backend() != "cpu":
         return pool.GPU_POOL
     if not compiles_whole_loops():
-        return pool.UNTUNED_CPU_POOL
+        # XLA spreads each look-up in a large grid over threads, at a fixed cost.
+        size = pool.UNTUNED_CPU_POOL
+        return size if len(walk.geometry.shape) == 1 else size._replace(lanes=512)
     # LLVM vectorizes a loop as short as one vector only if its body is simple.
     is_simple = not walk.lateral and not walk.geometry.n.ndim
     return pool.CPU_POOL._replace(lanes=8) if is_simple else pool.CPU_POOL
