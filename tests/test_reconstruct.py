@@ -191,6 +191,19 @@ def test_the_discrepancy_stop_beats_fitting_the_noise():
     assert errors[1] < errors[0] / 3
 
 
+def test_the_discrepancy_stop_ends_a_noisy_model_that_is_clearly_within_noise():
+    """Its samples never give the loss to 5 %, which must not keep the fit going."""
+    forward, noise = noisy(lambda x: x, spread=6.0), 0.05 * PROFILE
+    stopped_early = 0
+    for seed in range(8):
+        data = np.random.default_rng(seed).normal(PROFILE, noise)
+        problem = jax.random.key(seed), forward, data, START, 1e6
+        fit = jaxmc.reconstruct(*problem, noise=noise, stop_at_noise=True)
+        assert np.sum(((fit.params - data) / noise) ** 2) < 40
+        stopped_early += fit.status == "noise_level" and fit.photons_used < 9e5
+    assert stopped_early >= 3
+
+
 def test_a_network_is_partitioned_and_fitted():
     network = eqx.nn.MLP("scalar", "scalar", 12, 1, activation=jnp.tanh, key=KEY)
 

@@ -119,7 +119,7 @@ class Descent:
         state, verdict = self._judge(state, fresh)
         sample = state.sample
         misfit = Misfit(problem.data, sample, linear=state.averaging)
-        if problem.stop_at_noise and self._is_within_noise(sample):
+        if problem.stop_at_noise and self._is_within_noise(sample, is_last):
             state = state._replace(
                 stopped="noise_level", trial=sample.point, averaged=0
             )
@@ -198,10 +198,14 @@ class Descent:
         sample = old.pooled(fresh) if pool else fresh
         return state._replace(sample=sample, damping=damping), verdict
 
-    def _is_within_noise(self, sample: Sample) -> bool:
+    def _is_within_noise(self, sample: Sample, is_last: bool) -> bool:
+        """Whether the loss is under the noise level, and not by a lucky sample."""
         data = self._problem.data
-        loss, _, spread = Misfit(data, sample, linear=True).loss(sample)
-        return loss <= data.loss_of_noise and spread <= 0.05 * data.loss_of_noise
+        loss, noise, spread = Misfit(data, sample, linear=True).loss(sample)
+        margin = data.loss_of_noise - loss
+        # After the last sample there is no better one to wait for.
+        is_precise = spread <= (0.25 if is_last else 0.05) * data.loss_of_noise
+        return margin >= (0 if is_precise else 2 * spread + noise)
 
     def _most_gain(self, sample: Sample, misfit: Misfit) -> float:
         """Creeps up on the noise level, since a step past it has fitted the noise."""
