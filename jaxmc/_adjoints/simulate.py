@@ -1,6 +1,7 @@
 """`simulate` and `fluence`."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any
 
@@ -9,7 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks import as_key, as_photon_number, is_compiling, is_traced
+from .._checks import (
+    as_key,
+    as_photon_number,
+    forbid_derivative,
+    is_compiling,
+    is_traced,
+)
 from .._count import PhotonCount
 from .._physics.streams import run_seeds
 from .._scene import AbstractSource, Medium
@@ -20,6 +27,7 @@ from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Optics, Walk
 from .light import Light, Status
 from .prepare import Checks, prepare, require_type
 from .replay import PathReplay
+from .request import Request, Simulation, requested
 from .rule import AbstractAdjoint, Run, transport
 
 DEFAULT_ADJOINT = PathReplay()
@@ -91,6 +99,17 @@ def _report(light: Light) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+def _as_requested(
+    request: Request, medium: Medium, adjoint: AbstractAdjoint
+) -> tuple[Optics, AbstractAdjoint]:
+    if request.survey is not None:
+        request.survey.simulations.append(Simulation(math.prod(medium.shape), adjoint))
+    scattering = medium.mus, medium.g
+    if request.by_mua_alone:
+        scattering = forbid_derivative(scattering, "Only mua was asked for.")
+    return Optics(medium.mua, *scattering), request.adjoint or adjoint
+
+
 def simulate(
     key: PRNGKeyArray,
     medium: Medium,
@@ -125,13 +144,16 @@ def simulate(
     key, number = as_key(key), as_photon_number(n_photons)
     require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or AdjointMC()")
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
-    walk, flat, checks = prepare(medium, source, flat, max_steps)
-    adjoint._check(medium)
-    count = PhotonCount.of(number)
-    if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
-        walk = dataclasses.replace(walk, fixed_photons=number)
-    optics = Optics(medium.mua, medium.mus, medium.g)
-    light = on_one_device(_simulate, key, (optics, walk, flat), count, checks, adjoint)
+    request = requested.value
+    with requested(Request()):  # or each request would trace the walk again
+        walk, flat, checks = prepare(medium, source, flat, max_steps)
+        optics, adjoint = _as_requested(request, medium, adjoint)
+        adjoint._check(medium)
+        count = PhotonCount.of(number)
+        if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
+            walk = dataclasses.replace(walk, fixed_photons=number)
+        scene = optics, walk, flat
+        light = on_one_device(_simulate, key, scene, count, checks, adjoint)
     _report(light)
     results = jax.tree.unflatten(structure, light.tallies)
     return eqx.tree_at(lambda light: light.tallies, light, results)
