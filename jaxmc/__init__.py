@@ -1,7 +1,7 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
 from . import plot
-from ._adjoints import AdjointMC, Light, PathReplay, Status, fluence, simulate
+from ._adjoints import AdjointMC, Diffusion, Light, PathReplay, Status, fluence, simulate
 from ._imaging import least_squares, poisson_loss, qpat, tikhonov, total_variation, umot
 from ._mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._optimizers import (
@@ -48,6 +48,7 @@ __all__ = [
     "AbstractPhaseFunction",
     "AbstractSource",
     "AdjointMC",
+    "Diffusion",
     "Disk",
     "EmittingVolume",
     "Event",

@@ -19,7 +19,8 @@ from .._transport.pool import Deposits, Job
 from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import Photon, Walk
-from .rule import AbstractAdjoint, Outputs, Run
+from .pull_back import AbstractPullBack
+from .rule import Outputs, Run
 
 _HIGHEST_ORDER = 64
 _MOST_MOMENTS = 2**30  # over all cells
@@ -64,7 +65,7 @@ def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
     return track * jnp.reshape(power.sum() / geometry.n**2, (-1, 1))
 
 
-class AdjointMC(AbstractAdjoint):
+class AdjointMC(AbstractPullBack):
     """The paper's gradient of the fluence by `mua`, from adjoint photons.
 
     It is biased: it takes the radiance as uniform within a cell, and cuts its angular

@@ -27,7 +27,8 @@ from .._transport.pool import Deposits, Job
 from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk
-from .rule import AbstractAdjoint, Outputs, Run
+from .pull_back import AbstractPullBack
+from .rule import Outputs, Run
 
 # Collisions sampled, at least, in a crossing of the medium or an absorption length.
 _LEAST_COLLISIONS = 0.25
@@ -144,7 +145,7 @@ class _Replay(Job):
         ), {}
 
 
-class PathReplay(AbstractAdjoint):
+class PathReplay(AbstractPullBack):
     """Unbiased gradients by `mua`, `mus` and `g`, through every output of `simulate`.
 
     The backward pass walks `n_photons / 2` new photons twice each, so its memory does

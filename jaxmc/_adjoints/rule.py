@@ -1,11 +1,9 @@
-"""The differentiable core: a forward run whose VJP an adjoint supplies."""
+"""The differentiable core: what a rule is given, and what it returns."""
 
 import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._count import PhotonCount
@@ -43,65 +41,19 @@ class Outputs(NamedTuple):
 
 
 class AbstractAdjoint(eqx.Module):
-    """A way to pull a cotangent of the light back to the optics."""
-
-    @property
-    def _order(self) -> int:
-        """The highest angular moment that the forward run must keep for it."""
-        return 0
+    """A way to differentiate the light by the optics."""
 
     def _check(self, medium: Medium) -> None:
         """Raises if the medium's concrete values rule this method out."""
 
     @abc.abstractmethod
-    def _pull_back(
-        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
-    ) -> dict[str, Array]:
-        """The gradient in every cell, for each field of `Optics` in `wanted`."""
+    def _transport(self, optics: Optics, setup: Run) -> Outputs:
+        """The forward run, with this rule as its derivative by `optics`."""
 
 
-def _forward(setup: Run, order: int) -> tuple[Outputs, Array]:
-    job = Forward(setup.tallies, order)
+def walk_forward(setup: Run, job: Forward) -> tuple[Outputs, dict[Any, Array]]:
+    """The outputs, and all of the job's sums."""
     sums = run(job, setup.walk, setup.forward_seed, setup.photons)
     tallies = {name: sums[str(name)] for name in setup.tallies}
     outputs = Outputs(sums["track"][:, 0], sums["fates"], sums["specular"][0], tallies)
-    return outputs, sums["track"]
-
-
-@eqx.filter_custom_vjp
-def transport(optics: Optics, setup: Run, adjoint: AbstractAdjoint) -> Outputs:
-    return _forward(setup.through(optics), 0)[0]
-
-
-@transport.def_fwd
-def _transport_fwd(
-    perturbed: Optics, optics: Optics, setup: Run, adjoint: AbstractAdjoint
-) -> tuple[Outputs, Array]:
-    return _forward(setup.through(optics), adjoint._order)
-
-
-@transport.def_bwd
-def _transport_bwd(
-    moments: Array,
-    cotangent: Outputs,
-    perturbed: Optics,
-    optics: Optics,
-    setup: Run,
-    adjoint: AbstractAdjoint,
-) -> Optics:
-    cotangent = cotangent._replace(specular=None)  # the optics do not change it
-    wanted = [name for name, flag in perturbed._asdict().items() if flag]
-    given = jax.tree.leaves(cotangent)
-    if not given or not wanted:
-        return Optics(None, None, None)  # type: ignore[arg-type]
-    gradients = adjoint._pull_back(setup.through(optics), moments, cotangent, wanted)
-    # A NaN must show even if no photon came by the bin that holds it.
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in given]).all()
-
-    def like_field(name: str, field: Array) -> Any:
-        if name not in gradients:
-            return None
-        gradient = jnp.where(finite, gradients[name], jnp.nan)
-        return gradient if field.ndim else gradient.sum()
-
-    return Optics(*map(like_field, Optics._fields, optics))
+    return outputs, sums

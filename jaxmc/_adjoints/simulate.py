@@ -28,7 +28,7 @@ from .light import Light, Status
 from .prepare import Checks, prepare, require_type
 from .replay import PathReplay
 from .request import Request, Simulation, requested
-from .rule import AbstractAdjoint, Run, transport
+from .rule import AbstractAdjoint, Run
 
 DEFAULT_ADJOINT = PathReplay()
 MAX_STEPS = 1_000_000
@@ -57,7 +57,7 @@ def _simulate(
     setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
     optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
     optics, setup = vary_like((optics, setup), (optics, setup))
-    track, fates, specular, binned = transport(optics, setup, adjoint)
+    track, fates, specular, binned = adjoint._transport(optics, setup)
 
     absorbed = jnp.sum(optics.mua * track)
     broken = ~jnp.isfinite(absorbed + specular + fates.sum())
@@ -134,7 +134,8 @@ def simulate(
             compiles nothing. A traced float32 is exact only up to 2^24.
         tallies: Further measurements: a tally such as `Reflectance`, or any pytree
             of them.
-        adjoint: How gradients are estimated: `PathReplay()` or `AdjointMC()`.
+        adjoint: How gradients are estimated: `PathReplay()`, `AdjointMC()` or
+            `Diffusion()`. The last also allows forward mode.
         max_steps: The collisions and cell crossings after which a walk is cut, and
             its power counted in `Light.truncated`.
 
@@ -142,7 +143,7 @@ def simulate(
         The fluence, and where the power went.
     """
     key, number = as_key(key), as_photon_number(n_photons)
-    require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or AdjointMC()")
+    require_type("adjoint", adjoint, AbstractAdjoint, "a rule such as PathReplay()")
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again

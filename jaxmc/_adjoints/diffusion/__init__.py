@@ -1,0 +1,5 @@
+"""Derivatives that take no photons: the light responds as diffusion says."""
+
+from .rule import Diffusion, DiffusionGuide
+
+__all__ = ["Diffusion", "DiffusionGuide"]
