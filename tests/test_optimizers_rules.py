@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxmc
 
@@ -125,7 +126,7 @@ def test_large_gradients_are_tested_without_keeping_them():
     assert state.v_parallel == pytest.approx(0.01, rel=tolerance)
 
 
-def test_v_has_no_unit_and_survives_zero_and_shows_nan():
+def test_v_has_no_unit_and_shows_nan():
     optimizer = jaxmc.adaptive_sgd(
         strategy=3, lipschitz=1, gamma=0.1, initial_sample_size=SIZE
     )
@@ -136,10 +137,42 @@ def test_v_has_no_unit_and_survives_zero_and_shows_nan():
 
     for unit in (1e-25, 1e25):
         assert np.isclose(scaled(unit)[1].v_total, scaled(1.0)[1].v_total, rtol=1e-4)
-    _, state = scaled(0.0)
-    assert (state.v_total, state.step_size, state.sample_size) == (0, 1, SIZE)
     updates, state = scaled(np.nan)
     assert np.isnan(updates).all() and state.sample_size == SIZE
+
+
+def darkness(key, params, n_photons):
+    return jax.tree.map(jnp.zeros_like, params)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "gamma", "debias", "growth", "step"),
+    [
+        (1, 5.0, False, 4, 1 / 26),
+        (2, 50.0, False, 2, 1 / 101),
+        (3, 10.0, False, 2, 1 / 11),
+        (3, 10.0, True, 4, 1 / 41),
+    ],
+)
+def test_zero_gradients_fail_the_test(strategy, gamma, debias, growth, step):
+    optimizer = jaxmc.adaptive_sgd(
+        strategy=strategy,
+        lipschitz=1,
+        gamma=gamma,
+        initial_sample_size=SIZE,
+        debias=debias,
+    )
+    _, state = first_update(optimizer, darkness)
+    assert state.sample_size == growth * SIZE
+    assert state.step_size == pytest.approx(step)
+    assert int(jaxmc.photons_spent(state, on="tests")) == 100 * 2 * SIZE
+
+
+@pytest.mark.parametrize("optimum", [MEAN, 0 * MEAN, jnp.ones(2, jnp.bfloat16)])
+def test_an_exact_optimum_passes_the_test(optimum):
+    optimizer = jaxmc.adapt_sample_size(initial_sample_size=SIZE)
+    _, state = first_update(optimizer, lambda key, x, n: x - optimum, optimum)
+    assert (state.v_total, state.v_parallel, state.sample_size) == (0, 0, SIZE)
 
 
 def test_gamma_and_lipschitz_may_be_traced():
@@ -211,3 +244,70 @@ def test_lipschitz_follows_a_change_and_outlives_a_bad_probe():
     curvatures = jnp.array([2.0, jnp.nan] + [10.0] * 20)
     estimates = jax.lax.scan(step, optimizer.init(x), curvatures)[1]
     np.testing.assert_allclose(np.array(estimates)[[0, 1, -1]], [2, 2, 10], rtol=0.01)
+
+
+def descend(optimizer, grad_fn, params, steps):
+    def step(carry, key):
+        (x, state), (step_key, test_key) = carry, jax.random.split(key)
+        grads = grad_fn(step_key, x, jaxmc.sample_size(state))
+        updates, state = optimizer.update(
+            grads, state, x, key=test_key, grad_fn=grad_fn
+        )
+        return (x + updates, state), None
+
+    keys = jax.random.split(jax.random.key(0), steps)
+    return jax.lax.scan(step, (params, optimizer.init(params)), keys)[0]
+
+
+def unit_strategy_3():
+    inner = jaxmc.adaptive_sgd(
+        strategy=3, lipschitz=1, gamma=10, initial_sample_size=100, repeats=10
+    )
+    return jaxmc.estimate_lipschitz(inner)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"mua": jnp.array([0.01]), "mus": jnp.array([10.0])},
+        {"mua": jnp.array([0.0]), "mus": jnp.array([10.0])},
+        jnp.array([0.01, 10.0]),
+    ],
+    ids=["two leaves", "a leaf of zeros", "one array"],
+)
+def test_a_probe_keeps_to_each_parameters_scale(params):
+    def loss(params):
+        mua, mus = ravel_pytree(params)[0]
+        return (jnp.exp(-20 * mua) - 0.8) ** 2 / 2 + (mus - 9) ** 2 / 2
+
+    _, state = first_update(unit_steps(), lambda k, x, n: jax.grad(loss)(x), params)
+    light = np.exp(-20 * ravel_pytree(params)[0][0])
+    # The curvature itself falls by a tenth across the probe.
+    assert state.lipschitz == pytest.approx(400 * light * (2 * light - 0.8), rel=0.1)
+
+
+def test_a_leaf_near_zero_does_not_hide_the_others_curvature():
+    params = [jnp.ones(1), jnp.full(1, 1e-20)]
+    _, state = first_update(unit_steps(), lambda k, x, n: [9 * x[0], x[1]], params)
+    assert state.lipschitz == pytest.approx(9, rel=0.02)
+
+
+@pytest.mark.parametrize("build", [unit_steps, unit_strategy_3])
+def test_descent_is_stable_with_few_photons_for_each_voxel(build):
+    def grad_fn(key, x, n_photons):
+        # One voxel in 50 is lit: the mean Hessian's L is 1, and a sample's is 50.
+        return jnp.where(jax.random.bernoulli(key, 1 / 50, x.shape), 50 * (x - 1), 0.0)
+
+    x, state = descend(build(), grad_fn, jnp.full(500, 2.0), 200)
+    assert state.lipschitz == pytest.approx(50, rel=0.2)
+    assert np.abs(x - 1).max() <= 1 and np.abs(x - 1).mean() < 0.5
+
+
+def test_descent_waits_in_the_dark_until_the_sample_finds_light():
+    def grad_fn(key, x, n_photons):
+        return jnp.where(n_photons >= 800, 3 * (x - 1), 0.0)
+
+    x, state = descend(unit_strategy_3(), grad_fn, jnp.full(2, 2.0), 60)
+    np.testing.assert_allclose(x, 1, rtol=1e-5)
+    assert jaxmc.sample_size(state) == 800
+    assert state.lipschitz == pytest.approx(3, rel=0.01)

@@ -14,6 +14,10 @@ from ._sampling import GradFn, run_if
 from ._state import SampleSizeState, count_step, enlarged, initial_state
 from ._variance import measure_variance
 
+# A test that saw no light fails whatever `gamma` is. Doubling finds the light at a
+# total cost of about twice the last test's.
+_LEAST_DARK_GROWTH = 2.0
+
 
 def adaptive_sgd(
     *,
@@ -41,6 +45,8 @@ def adaptive_sgd(
     Call `update(grads, state, params, key=key, grad_fn=grad_fn)`, where
     `grad_fn(key, params, n_photons)` draws a gradient. With `photons_left=`, a test
     that would cost more is skipped. Until one has run, `gamma` stands for `v_total`.
+    A test whose gradients are all zero at least doubles the sample size, unless the
+    gradient beside `params` shows that they are an exact optimum.
 
     Args:
         strategy: The row of the table.
@@ -158,13 +164,15 @@ def _tested_step(
         due = state.steps_taken % test_every == 0
         if photons_left is not None:
             due &= cost <= photons_left
-        v_total, v_parallel = run_if(
+        v_total, v_parallel, dark = run_if(
             due,
             measure_variance,
             *(grad_fn, key, params, size, repeats, bool(debias)),
-            otherwise=(state.v_total, state.v_parallel),
+            otherwise=(state.v_total, state.v_parallel, jnp.asarray(False)),
         )
-        extra = jnp.ceil(size.astype(float) * (growth(v_total, v_parallel) - 1))
+        factor = growth(v_total, v_parallel)
+        factor = jnp.where(dark, jnp.maximum(factor, _LEAST_DARK_GROWTH), factor)
+        extra = jnp.ceil(size.astype(float) * (factor - 1))
         return count_step(state)._replace(
             sample_size=enlarged(size, jnp.where(due, extra, 0.0), largest),
             v_total=v_total,

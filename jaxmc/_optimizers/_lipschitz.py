@@ -1,6 +1,6 @@
 """A running estimate of the Lipschitz constant, by power iteration on the Hessian."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,23 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import PhotonCount, gradient_cost
 from ._arguments import require, whole_number
-from ._sampling import GradFn, draw_gradient, run_if
+from ._sampling import GradFn, draw_gradient, run_if, scales
 from ._state import LipschitzState, sample_size
 
-# Power iterations before the first step; later ones come one at a time.
+# Probes in the first round, which has no direction to start from.
 _FIRST_PROBES = 12
-# A probe moves no parameter by more than this fraction of the largest. It is wide
+# The most in a later round. Noise puts the curvature in a few parameters, which
+# power iteration finds in two or three steps.
+_LATER_PROBES = 4
+# A later round ends once a probe adds less than this factor. Descent is stable up to
+# steps of 2 / L, so what remains does no harm.
+_SETTLED = 1.2
+# A probe moves no parameter by more than this fraction of its scale. It is wide
 # because a sampled gradient need not be smooth, even for one key.
 _PROBE_WIDTH = 0.2
-# The weight of the newest probe in the running mean.
-_NEWEST_WEIGHT = 0.3
+# The weight of a round that finds less than the estimate; one that finds more replaces
+# it. Too small an L diverges, while too large an L is only slow.
+_FALL = 0.3
 
 
 def estimate_lipschitz(
@@ -26,18 +33,22 @@ def estimate_lipschitz(
 ) -> optax.GradientTransformationExtraArgs:
     """Divides gradients by a running estimate of L, then hands them to `inner`.
 
-    L is the largest eigenvalue of the loss's Hessian, so `inner` takes its steps in
-    units of 1 / L: use `adaptive_sgd(lipschitz=1.0, ...)` or `optax.sgd(1.0)`.
+    L is the largest eigenvalue of a sampled loss's Hessian, so `inner` takes its steps
+    in units of 1 / L: use `adaptive_sgd(lipschitz=1.0, ...)` or `optax.sgd(1.0)`. With
+    few photons for each parameter, this L is far above that of the exact loss.
 
-    A probe is one step of power iteration. It draws two gradients with one key, at
-    the current sample size and at points a little above `params`, never below.
-    Twelve probes precede the first step. `update` is called as for `adaptive_sgd`.
-    While `photons_left` has allowed no probe, the gradient is scaled to zero; if the
-    first probes find no finite curvature, it becomes NaN.
+    A probe is one step of power iteration. It draws two gradients at the current
+    sample size, at points above `params` by up to a fifth of each, never below. The
+    probes of a round share one key. Twelve precede the first step, and later rounds
+    have two to four. `update` is called as for `adaptive_sgd`.
+
+    While `photons_left` has allowed no probe, or probes draw only zero gradients, the
+    gradient is scaled to zero. If the first round finds gradients but no finite
+    curvature, it becomes NaN.
 
     Args:
         inner: An optimizer that carries a sample size.
-        probe_every: Steps from one probe to the next.
+        probe_every: Steps from one round of probes to the next.
     """
     probe_every = whole_number("probe_every", probe_every, 1)
     wrapped = optax.with_extra_args_support(inner)
@@ -96,6 +107,17 @@ def estimate_lipschitz(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+class _Round(NamedTuple):
+    """Power iteration on one sample's Hessian, so far."""
+
+    probes: Array
+    curvature: Array
+    direction: PyTree
+    settled: Array
+    dark: Array
+    spent: PhotonCount
+
+
 def _probe(
     grad_fn: GradFn,
     key: PRNGKeyArray,
@@ -104,48 +126,61 @@ def _probe(
     state: LipschitzState,
     photons_left: PhotonCount,
 ) -> tuple[Array, PyTree, PhotonCount]:
-    """Runs the probes that are due and fit. Returns L, its direction and their cost."""
+    """Runs a round, as far as it fits. Returns L, its direction and their cost."""
     size = sample_size(state)
     cost = gradient_cost(size) * 2
     first = ~jnp.isfinite(state.lipschitz)
-    # A gradient leans towards the stiff directions, which makes it a good start.
-    start = _choose(first, _polar(_floats(gradient))[1], state.stiffest_direction)
-    start = _choose(_largest(start) > 0, start, jax.tree.map(jnp.ones_like, start))
+    everywhere = _polar(jax.tree.map(jnp.ones_like, state.stiffest_direction))[1]
+    old = _choose(first, everywhere, state.stiffest_direction)
+    # The last direction alone may point at a parameter that this sample never reaches.
+    # A gradient leans towards all the stiff ones.
+    new = _polar(_floats(gradient))[1]
+    sign = jnp.copysign(1.0, optax.tree.vdot(old, new))
+    start = _polar(optax.tree.add_scale(old, sign, new))[1]
 
-    def more(carry: Any) -> Array:
-        index, _, _, spent = carry
-        wanted = jnp.where(first, _FIRST_PROBES, 1)
-        return (index < wanted) & (spent + cost <= photons_left)
+    def more(carry: _Round) -> Array:
+        wanted = jnp.where(first, _FIRST_PROBES, _LATER_PROBES)
+        fits = carry.spent + cost <= photons_left
+        return (carry.probes < wanted) & fits & ~carry.dark & (first | ~carry.settled)
 
-    def probe(carry: Any) -> Any:
-        index, lipschitz, direction, spent = carry
-        probe_key = jax.random.fold_in(key, index)
-        product = _hessian_product(grad_fn, probe_key, params, direction, size)
-        # Early probes replace the estimate, to converge; later ones average its noise.
-        replace = jnp.isnan(lipschitz) | (first & (index < _FIRST_PROBES - 3))
-        weight = jnp.where(replace, 1.0, _NEWEST_WEIGHT)
-        kept = jnp.where(replace, 0.0, (1 - weight) * lipschitz)
-        # Negative curvature flips the product, which must not cancel the mean.
-        weight = jnp.copysign(weight, optax.tree.vdot(direction, product))
-        found = _polar(
-            jax.tree.map(lambda d, p: kept * d + weight * p, direction, product)
+    def probe(carry: _Round) -> _Round:
+        # One key for the round: a step must be stable on its own sample's Hessian, and
+        # fresh keys would find the mean Hessian, whose L can be far smaller.
+        product, dark = _hessian_product(grad_fn, key, params, carry.direction, size)
+        length, direction = _polar(product)
+        usable = jnp.isfinite(length) & (length > 0)
+        return _Round(
+            probes=carry.probes + 1,
+            curvature=jnp.where(usable, length, carry.curvature),
+            direction=_choose(usable, direction, everywhere),
+            settled=usable & (length < _SETTLED * carry.curvature),
+            dark=dark,
+            spent=carry.spent + cost,
         )
-        usable = jnp.isfinite(found[0]) & (found[0] > 0)
-        return index + 1, *_choose(usable, found, (lipschitz, direction)), spent + cost
 
-    lipschitz = jnp.where(first, jnp.nan, state.lipschitz)
-    carry = (0, lipschitz, _polar(start)[1], PhotonCount.of(0))
-    return jax.lax.while_loop(more, probe, carry)[1:]
+    no, nothing = jnp.asarray(False), jnp.zeros((), float)
+    begun = _Round(jnp.int32(0), nothing, start, no, no, PhotonCount.of(0))
+    found = jax.lax.while_loop(more, probe, begun)
+    fallen = (1 - _FALL) * state.lipschitz + _FALL * found.curvature
+    lipschitz = jnp.maximum(found.curvature, jnp.where(first, 0.0, fallen))
+    # Darkness is no error: the estimate waits for light, or for a larger sample.
+    unknown = jnp.where(found.dark, jnp.inf, jnp.nan)
+    kept = jnp.where(first, unknown, state.lipschitz), state.stiffest_direction
+    measured = found.curvature > 0
+    lipschitz, direction = _choose(measured, (lipschitz, found.direction), kept)
+    return lipschitz, direction, found.spent
 
 
 def _hessian_product(
     grad_fn: GradFn, key: PRNGKeyArray, params: PyTree, direction: PyTree, size: Array
-) -> PyTree:
-    """A finite difference of two gradients that share their random numbers."""
-    scale = _largest(_floats(params))
-    width = _PROBE_WIDTH * jnp.where(scale > 0, scale, 1.0) / _largest(direction)
+) -> tuple[PyTree, Array]:
+    """A finite difference of two gradients with one key, and whether both are zero."""
+    # One width for all, set by the parameter with the least room: a width for each
+    # would turn the direction.
+    relative = jax.tree.map(jnp.divide, direction, scales(params))
+    width = _PROBE_WIDTH / _largest(relative)
 
-    def add_end(difference: PyTree, sign: Array) -> tuple[PyTree, None]:
+    def add_end(difference: PyTree, sign: Array) -> tuple[PyTree, Array]:
         # One end rises by the direction's positive part and the other by its
         # negative part, so a coefficient at zero is never made negative.
         def moved(leaf: Array, d: Array) -> Array:
@@ -153,11 +188,12 @@ def _hessian_product(
 
         end = jax.tree.map(moved, params, direction)
         gradient = _floats(draw_gradient(grad_fn, key, end, size))
-        return optax.tree.add_scale(difference, sign / width, gradient), None
+        return optax.tree.add_scale(difference, sign, gradient), _largest(gradient) == 0
 
     # A loop, so that `grad_fn` is compiled once.
     zero = optax.tree.zeros_like(direction)
-    return jax.lax.scan(add_end, zero, jnp.array([1.0, -1.0]))[0]
+    difference, dark = jax.lax.scan(add_end, zero, jnp.array([1.0, -1.0]))
+    return optax.tree.scale(1 / width, difference), dark.all()
 
 
 def _floats(tree: PyTree) -> PyTree:

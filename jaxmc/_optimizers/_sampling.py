@@ -12,6 +12,14 @@ GradFn = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
 
 _Result = TypeVar("_Result")
 
+# A value near zero says nothing of its scale. It counts as this fraction of the largest
+# in its leaf, which still resolves an array that holds a tissue's mua beside its mus.
+_LEAST_IN_LEAF = 1e-3
+# Nor is a scale below this many roundings of the largest value in any leaf, so that a
+# move by a fraction of it still registers on that value.
+_LEAST_ROUNDINGS = 500
+_ROUNDING = 2.0**-23  # Of single precision, the default.
+
 
 def draw_gradient(
     grad_fn: GradFn, key: PRNGKeyArray, params: PyTree, n_photons: Array
@@ -19,8 +27,8 @@ def draw_gradient(
     """Calls `grad_fn`, and refuses what cannot be a gradient."""
     gradient = grad_fn(key, params, n_photons)
     # Equinox's filtered gradients leave out whatever is not a float.
-    wanted = [jnp.shape(x) for x in jax.tree.leaves(params) if _is_float(x)]
-    given = [jnp.shape(x) for x in jax.tree.leaves(gradient) if _is_float(x)]
+    wanted = [jnp.shape(x) for x in jax.tree.leaves(params) if is_float(x)]
+    given = [jnp.shape(x) for x in jax.tree.leaves(gradient) if is_float(x)]
     if given != wanted:
         raise ValueError(
             "`grad_fn` must return the gradient alone, shaped like `params`: "
@@ -29,7 +37,24 @@ def draw_gradient(
     return gradient
 
 
-def _is_float(leaf: Any) -> bool:
+def scales(params: PyTree) -> PyTree:
+    """A positive size for each parameter, by which to measure a small move."""
+    sizes = jax.tree.map(lambda leaf: jnp.abs(jnp.asarray(leaf, float)), params)
+    tops = [jnp.max(size, initial=0.0) for size in jax.tree.leaves(sizes)]
+    largest = jnp.max(jnp.array(tops), initial=0.0)
+
+    def scale(leaf: Any, size: Array) -> Array:
+        top = jnp.max(size, initial=0.0)
+        # A coarse type needs a higher floor, or its own moves are rounded away.
+        coarse = _LEAST_ROUNDINGS * float(jnp.finfo(jnp.result_type(leaf, 0.0)).eps)
+        in_leaf = min(max(_LEAST_IN_LEAF, coarse), 1.0) * top
+        least = jnp.maximum(in_leaf, _LEAST_ROUNDINGS * _ROUNDING * largest)
+        return jnp.maximum(size, jnp.where(least > 0, least, 1.0))
+
+    return jax.tree.map(scale, params, sizes)
+
+
+def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 

@@ -36,7 +36,7 @@ class LipschitzState(NamedTuple):
     """State of `estimate_lipschitz`.
 
     Attributes:
-        steps_to_probe: Updates until the next probe.
+        steps_to_probe: Updates until the next round of probes.
         lipschitz: The estimate, and infinity before any.
         stiffest_direction: The unit vector along which the gradient changes fastest.
         probe_photons: Spent on probes.

@@ -1,16 +1,23 @@
 """The norm and inner-product tests: a gradient's noise relative to its mean."""
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._sampling import GradFn, draw_gradient
+from ._sampling import GradFn, draw_gradient, is_float, scales
 
 # Inner products survive a sketch of this length to about sqrt(2 / length) = 0.6 %.
 _SKETCH_LENGTH = 2**16
 # A mean lost in its noise counts as this fraction of its standard error.
 _LEAST_SIGNAL = 0.25
+# How far aside a test of zeros looks, as a fraction of each parameter's scale: just
+# enough to survive rounding in bfloat16.
+_NUDGE = 0.01
 
 
 def measure_variance(
@@ -20,17 +27,40 @@ def measure_variance(
     n_photons: Array,
     repeats: int,
     debias: bool,
-) -> tuple[Array, Array]:
-    """Estimates V_total and V_parallel from gradients drawn one after another."""
+) -> tuple[Array, Array, Array]:
+    """Estimates V_total and V_parallel from gradients drawn one after another.
+
+    The third result says that the test was dark: no photon added to any gradient.
+    """
     sketch_key, sample_key = jax.random.split(key)
+    floats, rest = eqx.partition(params, is_float)
+    nudges = optax.tree.scale(_NUDGE, scales(floats))
 
-    def draw(key: PRNGKeyArray) -> Array:
-        gradient = draw_gradient(grad_fn, key, params, n_photons)
-        floats = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), gradient)
-        return _sketch(sketch_key, ravel_pytree(floats)[0])
+    def draw(all_zero: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+        key, last = inputs
+        # An exact optimum gives zeros too, but not at a point beside it. The last draw
+        # looks there, so that telling the two apart costs no photons.
+        aside = last & all_zero
 
-    samples = jax.lax.map(draw, jax.random.split(sample_key, repeats))
-    return _relative_noise(samples, debias)
+        def moved(leaf: Array, nudge: Array) -> Array:
+            return jnp.where(aside, leaf + nudge.astype(jnp.result_type(leaf)), leaf)
+
+        point = eqx.combine(jax.tree.map(moved, floats, nudges), rest)
+        gradient = draw_gradient(grad_fn, key, point, n_photons)
+        vector = ravel_pytree(jax.tree.map(lambda g: jnp.asarray(g, float), gradient))[
+            0
+        ]
+        sample = jnp.where(aside, 0.0, _sketch(sketch_key, vector))
+        # NaN from beyond a bound shows no slope; at `params` it must reach V.
+        lit = jnp.any(jnp.where(aside, jnp.abs(vector) > 0, vector != 0))
+        return all_zero & ~lit, sample
+
+    inputs = jax.random.split(sample_key, repeats), jnp.arange(repeats) == repeats - 1
+    dark, samples = jax.lax.scan(draw, jnp.asarray(True), inputs)
+    v_total, v_parallel = _relative_noise(samples, debias)
+    # Darkness counts as the least light there can be: one nonzero gradient in the test.
+    faint = repeats**0.5 / (_LEAST_SIGNAL if debias else 1.0)
+    return jnp.where(dark, faint, v_total), jnp.where(dark, faint, v_parallel), dark
 
 
 def _sketch(key: PRNGKeyArray, vector: Array) -> Array:
