@@ -49,8 +49,8 @@ def denoise(track: Array, squares: Array, photons: Array) -> tuple[Array, Array]
         return wider, (fields[0], _ratio(wider[1], wider[0], 0))
 
     def narrow(
-        last: tuple[Array, Array, Array], level: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Array, Array, Array], None]:
+        last: tuple[Array, ...], level: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], None]:
         (wider, flight, _), (own, deposit, span) = last, level
         flight = jnp.where(deposit > 0, deposit, flight)
         flights = wider / flight * span * photons
@@ -64,10 +64,10 @@ def denoise(track: Array, squares: Array, photons: Array) -> tuple[Array, Array]
     _, levels = jax.lax.scan(widen, fields, jnp.asarray(reaches, jnp.int32))
     means = track.mean(), _ratio(squares.sum(), track.sum(), 1), 0
     start = tuple(jnp.zeros_like(track) + mean for mean in means)
-    (track, _, trust), _ = jax.lax.scan(
+    last, _ = jax.lax.scan(
         narrow, start, (*levels, jnp.asarray(spans, float)), reverse=True
     )
-    return track, trust
+    return last[0], last[2]
 
 
 def denoise_current(current: Array, raw: Array, track: Array, trust: Array) -> Array:

@@ -37,7 +37,8 @@ def _solve(sink: Array, resistance: Array, power: Array, drop: Array) -> _Pair:
         return leak * passed, (leak, passed)
 
     first = vary_like(1 / resistance[0], (sink, resistance))
-    _, (leak, passed) = jax.lax.scan(eliminate, first, (sink, resistance[1:]))
+    pivots = jax.lax.scan(eliminate, first, (sink, resistance[1:]))
+    leak, passed = pivots[1]
 
     def recur(value: Array, terms: _Pair) -> _Pair:
         value = terms[0] * (value + terms[1])

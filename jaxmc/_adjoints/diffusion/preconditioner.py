@@ -1,7 +1,6 @@
 """The exact inverse of a stencil whose coefficients are averaged over planes."""
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -32,7 +31,7 @@ def _modes(conductances: Array, axis: int) -> tuple[Array, Array]:
     return vectors, sum((jnp.outer(*part) for part in parts), start=jnp.zeros(()))
 
 
-class Layered(NamedTuple):
+class Layered(eqx.Module):
     """Diagonalizes the last two axes, which leaves tridiagonals along the first.
 
     It is exact for a medium of uniform planes, up to the side faces' Robin terms.

@@ -46,7 +46,8 @@ class DiffusionGuide(Diffusion):
     linearized about. So it is biased in value too: take no residuals from it.
     """
 
-    _tolerance: ClassVar[float] = 1e-3
+    # The solve takes one turn more than it judges, which leaves about 1e-3.
+    _tolerance: ClassVar[float] = 3e-3
     _denoises: ClassVar[bool] = True
 
 
@@ -94,7 +95,8 @@ def _drive(optics: Optics, change: Optics, light: _Light, is_slab: bool) -> Driv
         shape = (-1, 1) if is_slab else light.track.shape
         return field.reshape(shape) if field.ndim else field
 
-    slopes = 1, 1 - optics.g, -optics.mus  # of the transport coefficient
+    # Of the transport coefficient.
+    slopes = jnp.ones(()), 1 - optics.g, -optics.mus
     terms = [s * d for s, d in zip(slopes, change, strict=True) if d is not None]
     transport = in_cells(sum(terms[1:], start=terms[0]))
     drag = tuple(transport * component for component in light.current)

@@ -1,7 +1,6 @@
 """The finite-volume operator on a grid of voxels."""
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -17,7 +16,7 @@ def end_of(field: Array, axis: int, end: int) -> Array:
     return jax.lax.index_in_dim(field, end % field.shape[axis], axis)
 
 
-class Stencil(NamedTuple):
+class Stencil(eqx.Module):
     """A symmetric, positive definite matrix: the power that a level `u` loses.
 
     Attributes:
