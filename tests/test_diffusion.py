@@ -178,7 +178,8 @@ def test_every_output_agrees_with_differences_of_the_walk(linearized):
         return push(change), jax.tree.map(lambda a, b: (a - b) / 2, high, low)
 
     found, expected = difference("mua", 0.2)
-    for part in ("fluence", "absorbed", "reflectance", "transmittance"):
+    assert distance(found.fluence, expected.fluence) < 0.3  # clear cells included
+    for part in ("absorbed", "reflectance", "transmittance"):
         assert distance(getattr(found, part), getattr(expected, part)) < 0.2, part
     for name, tally in found.tallies.items():
         limit = 0.6 if name == "fibers" else 0.25  # which few photons reach

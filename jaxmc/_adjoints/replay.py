@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._count import PhotonCount
 from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
@@ -160,8 +161,28 @@ class PathReplay(AbstractPullBack):
             for name, tally in setup.tallies.items()
             if cotangent.tallies[name] is not None
         }
+        job = _Replay(tallies, cotangent, tuple(wanted))
+        gradient = run(job, setup.walk, *self._replayed(setup))["gradient"]
+        return {name: gradient[:, i] for i, name in enumerate(wanted)}
+
+    def _replayed(self, setup: Run) -> tuple[Array, PhotonCount]:
+        """The seed and the number of the photons."""
         half = setup.photons.halved()
         count = half + setup.photons.only_if(half < 1)  # one photon still gives one
-        job = _Replay(tallies, cotangent, tuple(wanted))
-        gradient = run(job, setup.walk, setup.backward_seed, count)["gradient"]
-        return {name: gradient[:, i] for i, name in enumerate(wanted)}
+        return setup.backward_seed, count
+
+
+class OwnPathReplay(PathReplay):
+    """Replays the forward run's own photons, for the rows of a Jacobian.
+
+    The result is the derivative of one sample, which conserves energy as the light
+    does. Independent photons would not, and their noise would swamp the directions in
+    which large effects cancel. It would bias a cotangent that depends on the sample.
+    """
+
+    def _forward_photons(self, n_photons: Any) -> Any:
+        # Each is walked three times, for the price of two passes.
+        return n_photons - n_photons // 3
+
+    def _replayed(self, setup: Run) -> tuple[Array, PhotonCount]:
+        return setup.forward_seed, setup.photons

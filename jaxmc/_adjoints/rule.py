@@ -46,6 +46,10 @@ class AbstractAdjoint(eqx.Module):
     def _check(self, medium: Medium) -> None:
         """Raises if the medium's concrete values rule this method out."""
 
+    def _forward_photons(self, n_photons: Any) -> Any:
+        """How many the forward run walks."""
+        return n_photons
+
     @abc.abstractmethod
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
         """The forward run, with this rule as its derivative by `optics`."""

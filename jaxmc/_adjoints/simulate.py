@@ -150,6 +150,7 @@ def simulate(
         walk, flat, checks = prepare(medium, source, flat, max_steps)
         optics, adjoint = _as_requested(request, medium, adjoint)
         adjoint._check(medium)
+        number = adjoint._forward_photons(number)
         count = PhotonCount.of(number)
         if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
             walk = dataclasses.replace(walk, fixed_photons=number)

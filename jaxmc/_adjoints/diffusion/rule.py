@@ -46,7 +46,7 @@ class DiffusionGuide(Diffusion):
     linearized about. So it is biased in value too: take no residuals from it.
     """
 
-    # The solve takes one turn more than it judges, which leaves about 1e-3.
+    # The solve takes one turn more than it judges, which leaves 1e-3 to 2e-3.
     _tolerance: ClassVar[float] = 3e-3
     _denoises: ClassVar[bool] = True
 
