@@ -77,13 +77,6 @@ def umot_long(options: Any) -> None:
     slab_fits(options, "umot", 4e8, [0.1], options.seeds[:1])
 
 
-def timing(options: Any) -> None:
-    """One QPAT fit of 2e6 photons. Run it alone, so that compilation is included."""
-    phantom = load_phantom()
-    arguments = phantom.qpat, phantom.qpat_data, jnp.full(80, 0.2), 2e6
-    run("qpat", phantom.error, 0, *arguments)
-
-
 def adam(options: Any) -> None:
     """Adam with a cosine decay, tuned on the true error of each problem."""
     settings = {"qpat": (2e6, 0.2, (300, 3000)), "umot": (2e7, 0.1, (3000,))}
@@ -113,24 +106,6 @@ def adam_fit(
     label = f"{label} rate={rate} n={size}"
     method = optax.adam(schedule)
     return run(label, phantom.error, seed, *problem, method=method, **keywords)[1]
-
-
-def volume(options: Any) -> None:
-    """3D QPAT from MCX-CL's data: the relative L2 error of mua."""
-    file = np.load(options.volume)
-    mua, mus, g = file["mua"], file["mus"], file["g"]
-    beam = jaxmc.Rectangle(
-        corner=(0, 0, 0), edge1=(16, 0, 0), edge2=(0, 16, 0), direction=(0, 0, 1)
-    )
-
-    def forward(key: Any, mua: Any, n_photons: Any) -> Any:
-        medium = jaxmc.Volume(spacing=0.5, mua=mua, mus=mus, g=g)
-        return jaxmc.qpat(key, medium, beam, n_photons)
-
-    def error(found: Any) -> Any:
-        return np.linalg.norm(found - mua) / np.linalg.norm(mua)
-
-    run("volume", error, 0, forward, file["absorbed"], np.full(mua.shape, 0.02), 2e7)
 
 
 def noise(options: Any) -> None:
@@ -172,6 +147,46 @@ def coverage(options: Any) -> None:
             scores.append(np.abs(fit.params - phantom.mua) / fit.standard_error)
         one, two = (np.mean(np.array(scores) < bars) for bars in (1, 2))
         print(f"noise={level}: {one:.0%} within one bar, {two:.0%} within two")
+
+
+def dark_layers(options: Any) -> None:
+    """200 fits of ten layers, the last of which few photons reach, at `--budget`."""
+    truth = jnp.array([0.1, 0.2, 0.1, 0.3, 0.1, 0.2, 0.1, 0.3, 0.1, 0.2])
+
+    def forward(key: Any, mua: Any, n_photons: Any) -> Any:
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=10.0, g=0.5, n=1.4)
+        return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
+
+    # The fits take the data as exact, so these must be far better than any fit.
+    data = forward(jax.random.key(1), truth, 25 * options.budget)
+    problem = forward, data, jnp.full(10, 0.01), options.budget
+    keys = jax.random.split(jax.random.key(2), options.fits)
+    fit = jax.jit(jax.vmap(lambda key: jaxmc.reconstruct(key, *problem)))(keys)
+    bars = np.asarray(fit.standard_error)
+    scores = np.abs(fit.params - truth)[np.isfinite(bars)] / bars[np.isfinite(bars)]
+    print(
+        f"{np.mean(fit.status == 'converged'):.1%} converged, and "
+        f"{np.isnan(bars).any(1).sum()} have no bars\n"
+        f"{np.mean(scores < 2):.1%} of the finite bars hold the truth within two, and "
+        f"the worst is {scores.max():.1f} off\n"
+        f"the first four layers' bars are at most {np.max(bars[:, :4] / truth[:4]):.1%}\n"
+        f"finite bars by layer: {np.isfinite(bars).sum(0)}"
+    )
+
+
+def thickness(options: Any) -> None:
+    """Thickness and mua from one slab's reflectance and transmittance."""
+
+    def forward(key: Any, params: Any, n_photons: Any) -> Any:
+        slab = jaxmc.Slab(mus=10.0, g=0.8, n=1.4, **params)
+        light = jaxmc.simulate(key, slab, jaxmc.Pencil(), n_photons)
+        return jnp.stack([light.reflectance, light.transmittance])
+
+    truth = {"thickness": 1.3, "mua": 0.1}
+    data = forward(jax.random.key(100), truth, 2e7)
+    for seed in options.seeds:
+        problem = forward, data, {"thickness": 0.5, "mua": 0.3}, 2e6
+        run("thickness, mua", relative_errors(truth), seed, *problem)
 
 
 def relative_errors(truth: dict[str, Any]) -> Callable[[Any], Any]:
@@ -247,7 +262,7 @@ def half_space(options: Any) -> None:
 
 
 def main() -> None:
-    every = (qpat, umot, umot_long, volume, adam, timing, noise, coverage)
+    every = (qpat, umot, umot_long, adam, noise, coverage, dark_layers, thickness)
     experiments = {f.__name__: f for f in (*every, two_sides, oxygenation, half_space)}
     parser = argparse.ArgumentParser(
         description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
@@ -262,7 +277,8 @@ def main() -> None:
     parser.add_argument(
         "--seeds", type=int, nargs="+", default=[0, 1, 2], help="for the cells"
     )
-    parser.add_argument("--volume", type=Path, default=DATA / "volume_qpat.npz")
+    parser.add_argument("--budget", type=float, default=1e5, help="for dark_layers")
+    parser.add_argument("--fits", type=int, default=200, help="for dark_layers")
     options = parser.parse_args()
     if options.cores:
         jaxmc.use_all_cores()

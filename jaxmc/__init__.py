@@ -1,9 +1,18 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
 from . import plot
-from ._adjoints import AdjointMC, Diffusion, Light, PathReplay, Status, fluence, simulate
+from ._adjoints import (
+    AdjointMC,
+    Diffusion,
+    Light,
+    PathReplay,
+    Status,
+    fluence,
+    simulate,
+)
 from ._imaging import least_squares, poisson_loss, qpat, tikhonov, total_variation, umot
 from ._mcml import McmlOutput, McmlRun, read_mci, read_mco
+from ._methods import AbstractMethod, GaussNewton, MatrixFree
 from ._optimizers import (
     adapt_sample_size,
     adaptive_sgd,
@@ -12,7 +21,7 @@ from ._optimizers import (
     photons_spent,
     sample_size,
 )
-from ._reconstruction import Fit, GaussNewton, MatrixFree, reconstruct
+from ._reconstruction import Fit, reconstruct
 from ._scene import (
     Absorption,
     AbstractAbsorptionTally,
@@ -45,6 +54,7 @@ __all__ = [
     "Absorption",
     "AbstractAbsorptionTally",
     "AbstractExitTally",
+    "AbstractMethod",
     "AbstractPhaseFunction",
     "AbstractSource",
     "AdjointMC",

@@ -24,10 +24,16 @@ POSITIVE = Rule(lambda x: (x > 0) & (x < math.inf), "finite and positive")
 DIRECTION = Rule(
     lambda x: (abs(x) < math.inf).all() & (x != 0).any(), "finite and not zero"
 )
+_SWAPPED = "Are two arguments swapped? The key comes first."
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(value: Any) -> bool:
+    is_array = isinstance(value, jax.Array)
+    return is_array and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_compiling() -> bool:
@@ -76,6 +82,10 @@ def is_valid(module: Checked) -> Array | bool:
 
 def as_floats(name: str, value: Any) -> Array:
     """Converts to JAX's default float. Concrete values stay so, even under `jit`."""
+    if is_key(value):
+        raise TypeError(
+            f"`{name}` must hold real numbers, but is a JAX key. {_SWAPPED}"
+        )
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -101,15 +111,17 @@ def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 def as_key(key: Any) -> PRNGKeyArray:
     """Accepts one key, typed or old-style."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(key):
         if shape == ():
             return key
     elif dtype == np.uint32 and shape in ((2,), (4,)):
         return jax.random.wrap_key_data(key)
     found = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
+    are_keys = is_key(key) or dtype == np.uint32
+    hint = "Use jax.vmap for several." if are_keys else _SWAPPED
     raise TypeError(
         f"`key` must be one JAX key, such as jax.random.key(0), not {found}. "
-        "Use jax.vmap for several."
+        + hint * (not isinstance(key, int))
     )
 
 
@@ -135,6 +147,18 @@ def as_photon_number(n_photons: Any, least: int = 1) -> Any:
         raise ValueError(
             f"`n_photons` must be from {least} to {MOST_PHOTONS:.0e}, but is {number}."
         )
+    return math.floor(number)
+
+
+def as_count(name: str, value: Any, least: int, most: float = MOST_PHOTONS) -> int:
+    """A number of photons that must be known when a program is traced."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` must be a plain number, not a traced one.")
+    number = None if np.shape(value) else np.asarray(value).item()
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise TypeError(f"`{name}` must be a number of photons, not {value!r}.")
+    if not least <= number <= most:
+        raise ValueError(f"`{name}` must be from {least} to {most:.0e}, not {number}.")
     return math.floor(number)
 
 

@@ -15,7 +15,7 @@ import pytest
 from noisy_models import PROFILE, beer, exact_beer, noisy
 
 import jaxmc
-from jaxmc._reconstruction import driver
+from jaxmc._reconstruction import host
 
 HERE = Path(__file__).parent
 TRUTH = np.resize(PROFILE, 40)
@@ -68,7 +68,7 @@ def test_ctrl_c_leaves_the_fit_so_far_and_it_resumes(name, tmp_path, monkeypatch
         monkeypatch.context() as patch,
         pytest.warns(RuntimeWarning, match="interrupted"),
     ):
-        patch.setattr(driver.tqdm, "set_postfix_str", press)
+        patch.setattr(host.tqdm, "set_postfix_str", press)
         part = jaxmc.reconstruct(**problem, checkpoint=path, progress=True)
     steps = len(part.history.loss)
     assert part.status == "interrupted" and 3e5 < part.photons_used < 9e5
@@ -84,9 +84,9 @@ CHILD = """
 import io, os, signal, sys
 import numpy as np
 import conftest, jaxmc, test_checkpoints
-from jaxmc._reconstruction import checkpoint, driver
+from jaxmc._reconstruction import checkpoint, host
 
-driver._WRITING_SHARE = float("inf")
+host._WRITING_SHARE = float("inf")
 writes, savez, write = [], np.savez, checkpoint.Checkpoint.write
 
 def dying_savez(file, **arrays):
@@ -187,8 +187,8 @@ def test_damaged_files_are_refused_and_left_alone(finished, tmp_path):
 
 def test_other_files_are_refused(finished, tmp_path):
     path = tmp_path / "fit.npz"
-    np.savez(path, format_version=2)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    np.savez(path, format_version=3)
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         jaxmc.Fit.load(path)
     np.savez(path, format_version=1, header=np.array({}, dtype=object))
     with pytest.raises(ValueError, match="damaged"):  # It would need pickle.

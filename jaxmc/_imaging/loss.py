@@ -66,6 +66,11 @@ def two_predictions(
 ) -> tuple[Any, Any]:
     """Independent predictions, from half of the photons each."""
     keys, counts = jax.random.split(as_key(key)), halves(n_photons)
+    if not callable(forward):
+        raise TypeError(
+            "`forward` must be a function (key, params, n_photons), not "
+            f"{type(forward).__name__}. It comes before `params`."
+        )
     # A loop compiles the model once. Plain counts stay plain, so that faults can raise.
     if is_traced(counts):
         both = jax.lax.map(

@@ -8,6 +8,11 @@ from jaxtyping import Array
 
 from .._checks import POSITIVE, as_floats, require
 
+# While this is true, only the curvature of `total_variation` is meant: it becomes a
+# quadratic with its weights held (Vogel and Oman 1996). The true curvature is almost
+# zero across an edge, where Newton's step would overshoot.
+lagged = jax.make_user_context(False)
+
 
 def tikhonov(field: Any, spacing: Any = 1.0, *, order: Literal[0, 1] = 1) -> Array:
     """Half the integral of the field's squared gradient, which favors smoothness.
@@ -49,7 +54,14 @@ def total_variation(field: Any, spacing: Any = 1.0, *, smoothing: Any = 0.01) ->
     distance = volumes ** (1 / field.ndim)
     squares = sum((slope * distance) ** 2 for slope in slopes)
     corner = smoothing * level
-    jumps = squares / (jnp.sqrt(squares + corner**2) + corner)
+    length = jnp.sqrt(squares + corner**2)
+    jumps = squares / (length + corner)
+    if lagged.value:
+        held = jax.lax.stop_gradient
+        changes = sum(
+            (x * distance) ** 2 for x in _slopes(field - held(field), widths)[0]
+        )
+        jumps = held(jumps) + changes / (2 * held(length))
     return unit * jnp.sum(jumps * (volumes / distance))
 
 

@@ -1,7 +1,6 @@
-"""Fits within a photon budget: the loops, their history and their files."""
+"""Fits within a photon budget: the loop, its result and its files."""
 
-from .driver import reconstruct
 from .fit import Fit
-from .methods import GaussNewton, MatrixFree
+from .reconstruct import reconstruct
 
-__all__ = ["Fit", "GaussNewton", "MatrixFree", "reconstruct"]
+__all__ = ["Fit", "reconstruct"]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -38,21 +38,24 @@ def write_archive(
         partial.unlink(missing_ok=True)
 
 
-def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Arrays]]:
-    """Reads a whole file, so that each array's checksum is tested."""
+def read_archive(path: Path) -> tuple[int, dict[str, Any], dict[str, Arrays]]:
+    """Reads a whole file, so that each array's checksum is tested.
+
+    Returns its format version, its header and its groups of arrays.
+    """
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 version = int(archive["format_version"])
-                if version == FORMAT_VERSION:
-                    return _contents(archive)
+                if 1 <= version <= FORMAT_VERSION:
+                    return version, *_contents(archive)
         except (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
             *(KeyError, ValueError, TypeError),
         ) as error:
             raise damaged(path, error) from None
     raise ValueError(
-        f"{path} has format version {version}, but this jaxmc reads version "
+        f"{path} has format version {version}, but this jaxmc reads versions up to "
         f"{FORMAT_VERSION}. Upgrade jaxmc to read it."
     )
 

@@ -4,24 +4,31 @@ import hashlib
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .archive import damaged, read_archive, write_archive
-from .fit import Fit, pack
-from .problem import Problem
-from .programs import nested_programs
-from .solver import Rows, Solver
+from .._methods import AbstractMethod
+from .._problem import Problem
+from .archive import FORMAT_VERSION, damaged, read_archive, write_archive
+from .fit import Fit, pack, unpack
+from .loop import Carry
+from .migration import carry_from_version_1, restored
+from .programs import Program, bits
 
 _PROGRAM = "`forward`, `penalty` or optimizer"
+
+
+class Saved(NamedTuple):
+    fit: Fit
+    carry: Carry
+    point: np.ndarray
 
 
 class Checkpoint:
@@ -30,11 +37,11 @@ class Checkpoint:
         path: str | os.PathLike[str],
         key: PRNGKeyArray,
         problem: Problem,
-        solver: Solver,
+        method: AbstractMethod,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be a path, not {path!r}.")
-        self._path, self._solver = Path(path), solver
+        self._path, self._problem = Path(path), problem
         try:  # Found out now, and not after an hour of photons.
             tempfile.TemporaryFile(dir=self._path.resolve().parent).close()
         except OSError as error:
@@ -43,44 +50,71 @@ class Checkpoint:
             ) from None
         if self._path.is_dir():
             raise ValueError(f"`checkpoint` must name a file, but {path} is a folder.")
-        self._identity = _identify(key, problem, solver)
+        self._identity = _identify(key, problem, method)
 
-    def resume(self) -> tuple[Any, Rows] | None:
-        """The saved state and history, or None if there is no file yet."""
+    def resume(self, program: Program, first: Carry) -> Saved | None:
+        """What the file holds, or None if there is none yet.
+
+        Args:
+            program: The fit's steps, which stand for the user's functions.
+            first: The carry of a new fit.
+        """
         path = self._path
+        self._identity[_PROGRAM] = program.digest()
         if not path.exists():
             return None
-        header, groups = read_archive(path)
+        version, header, groups = read_archive(path)
         if "problem" not in header:
             raise ValueError(
                 f"`checkpoint` {path} is a saved fit, which cannot be resumed. "
                 "It was left as it is: name another file."
             )
-        differing = [
-            k for k, v in self._identity.items() if header["problem"].get(k) != v
-        ]
+        self._require_same_problem(version, header)
+        try:
+            point = groups["fit"]["params"]
+            fit = unpack(header, groups, self._problem.unknowns)
+            if fit.status == "interrupted" and version == 1:
+                first = carry_from_version_1(first, fit, point, groups["state"])
+            elif fit.status == "interrupted":
+                arrays = groups["state"]
+                first = restored(first, [arrays[str(i)] for i in range(len(arrays))])
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(path, error) from None
+        return Saved(fit, first, point)
+
+    def _require_same_problem(self, version: int, header: dict[str, Any]) -> None:
+        saved, here = dict(header["problem"]), self._identity
+        if version == 1:
+            saved["`adjoint`"], saved["`strength`"] = here["`adjoint`"], _digest([1.0])
+            # Its default for few data and many unknowns was the other of these two.
+            names = [_digest([name]) for name in ("GaussNewton", "MatrixFree")]
+            if [saved.get("`method`"), here["`method`"]] == names:
+                saved["`method`"] = here["`method`"]
+        differing = [name for name, value in here.items() if saved.get(name) != value]
         # The same functions trace to another program under other libraries.
-        if differing == [_PROGRAM] and header.get("environment") != _environment():
+        elsewhere = (
+            version < FORMAT_VERSION or header.get("environment") != _environment()
+        )
+        if differing == [_PROGRAM] and elsewhere:
             warnings.warn(
-                f"{path} was written with other library versions or devices, so its "
-                f"{_PROGRAM} could not be compared with these. Resuming.",
+                f"{self._path} was written with other library versions or devices, so "
+                f"its {_PROGRAM} could not be compared with these. Resuming.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         elif differing:
             raise ValueError(
-                f"`checkpoint` {path} belongs to another problem: it has a different "
-                f"{differing[0]}. It was left as it is: name another file."
+                f"`checkpoint` {self._path} belongs to another problem: it has a "
+                f"different {differing[0]}. It was left as it is: name another file."
             )
-        try:
-            return self._solver.from_arrays(groups["state"]), groups["history"]
-        except (KeyError, TypeError, ValueError) as error:
-            raise damaged(path, error) from None
 
-    def write(self, state: Any, fit: Fit) -> None:
+    def write(self, carry: Carry, fit: Fit) -> None:
         header, groups = pack(fit)
         header |= {"problem": self._identity, "environment": _environment()}
-        groups["state"] = self._solver.to_arrays(state)
+        if fit.status == "interrupted":
+            groups["state"] = {
+                str(i): bits(x) for i, x in enumerate(jax.tree.leaves(carry))
+            }
         try:
             write_archive(self._path, header, groups)
         except OSError as error:  # A full disk must not cost the fit itself.
@@ -88,60 +122,38 @@ class Checkpoint:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def _identify(key: PRNGKeyArray, problem: Problem, solver: Solver) -> dict[str, str]:
-    data, unknowns = problem.data, problem.unknowns
-    watched = problem.watch(unknowns.params(unknowns.start))
+def _identify(
+    key: PRNGKeyArray, problem: Problem, method: AbstractMethod
+) -> dict[str, str]:
+    """Stored files hold these digests, so none may change its recipe."""
+    data, layout = problem.data, problem.unknowns.layout
+    used, values, weights = data.given
+    start, lower, upper = (
+        np.asarray(x, np.float64) for x in (problem.start, problem.lower, problem.upper)
+    )
     parts: dict[str, Iterable[Any]] = {
         "precision": [jnp.result_type(float).name],
         "`key`": [key],
-        "`mask`": [data.used, data.layout.shapes],
-        "`data`": [data.values],
-        "`noise` or `weights`": [data.weights, data.poisson, data.noise_is_known],
-        "`init`": [unknowns.start, unknowns.layout.paths, unknowns.layout.shapes],
-        "`bounds`": [unknowns.lower, unknowns.upper],
+        "`mask`": [used, data.layout.shapes],
+        "`data`": values,
+        "`noise` or `weights`": [weights, data.poisson, data.noise_is_known],
+        "`init`": [start, layout.paths, layout.shapes],
+        "`bounds`": [lower, upper],
         "`budget`": [problem.budget],
         "`stop_at_noise`": [problem.stop_at_noise],
-        "`monitor`": sorted((name, np.shape(x)) for name, x in watched.items()),
-        "`method`": [solver.name],
-        _PROGRAM: _ingredients(solver.program()),
+        "`monitor`": sorted(problem.watched.items()),
+        "`method`": [method._name],
+        "`strength`": [float(problem.strength)],
+        "`adjoint`": [call.adjoint for call in problem.model.simulations],
     }
     return {name: _digest(values) for name, values in parts.items()}
-
-
-def _ingredients(program: Any) -> Iterator[Any]:
-    """A program's operations and constants, without names or addresses."""
-    for inner in nested_programs(program):
-        yield from getattr(inner, "consts", ())
-        numbers: dict[Any, int] = {}
-        for equation in inner.eqns:
-            yield equation.primitive.name
-            for name, value in sorted(equation.params.items()):
-                if _is_number(value):
-                    yield name, value
-            for x in (*equation.invars, *equation.outvars):
-                is_constant = isinstance(x, jax.extend.core.Literal)
-                yield (
-                    np.asarray(x.val)
-                    if is_constant
-                    else numbers.setdefault(x, len(numbers))
-                )
-
-
-def _is_number(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_number, value))
-    return isinstance(value, int | float)
 
 
 def _digest(values: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for value in values:
-        if not hasattr(value, "dtype"):
-            digest.update(repr(value).encode())
-            continue
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        digest.update(np.asarray(value).tobytes())
+        is_array = hasattr(value, "dtype")
+        digest.update(bits(value).tobytes() if is_array else repr(value).encode())
     return digest.hexdigest()
 
 

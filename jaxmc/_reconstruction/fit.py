@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._problem import Layout, Unknowns
 from .archive import Arrays, damaged, read_archive, write_archive
-from .trees import Layout, partition_unknowns
 
 
 class History(dict[str, np.ndarray]):
@@ -35,17 +35,22 @@ class Fit:
     Attributes:
         params: The fitted parameters, shaped like `init`.
         status: Why the fit stopped: `"converged"`, `"noise_level"`,
-            `"budget_spent"`, `"far_from_data"`, `"diverged"` or `"interrupted"`.
-        message: The same in a sentence.
-        method: `"GaussNewton"`, `"MatrixFree"` or `"Optax"`.
+            `"budget_spent"`, `"far_from_data"`, `"diverged"` or `"interrupted"`. Under
+            `jit` it compares with these strings, and may be `"invalid"`.
+        message: The same in words, with the unknowns that have infinite error bars.
+        method: `"GaussNewton"`, `"MatrixFree"`, `"Optax"`, or the class of your own.
         photons_used: Those of every forward and backward pass.
         history: A dict of NumPy arrays with one entry a step, whose keys are also
             attributes: `photons` so far, `loss`, `sample_size`, what the method
             adds, and what `monitor` returned.
         at_bounds: Booleans shaped like `params`: the unknowns that ended on a bound.
         covariance: Of the unknowns, in the order of `jax.tree.leaves(params)`, from
-            the data's noise and the model's. None unless `GaussNewton` converged
-            with at most 512 unknowns.
+            the data's noise and the model's. None unless there are error bars and at
+            most 512 unknowns.
+        misfit: The root mean square of the residuals at `params`, with our own noise
+            taken out: in units of `noise` if that was given, else relative to the
+            data. None if it is not known.
+        strength: The factor on the penalty, as given or as chosen.
     """
 
     params: PyTree
@@ -56,13 +61,21 @@ class Fit:
     history: History
     at_bounds: PyTree
     covariance: np.ndarray | None
+    misfit: float | None = None
+    strength: float = 1.0
+    _errors: Any = None  # flat, for unknowns that are too many for a covariance
 
     @property
     def standard_error(self) -> PyTree | None:
-        """Error bars shaped like `params`, or None if there is no `covariance`."""
-        if self.covariance is None:
-            return None
-        return Layout(self.at_bounds).unflatten(np.sqrt(np.diag(self.covariance)))
+        """Error bars shaped like `params`, or None if there are none.
+
+        `GaussNewton` and `MatrixFree` give them when they spend their budget and end
+        near the data. Under `jit`, a bar that is not known is NaN.
+        """
+        errors = self._errors
+        if self.covariance is not None:
+            errors = np.sqrt(np.diag(self.covariance))
+        return None if errors is None else Layout(self.at_bounds).unflatten(errors)
 
     def __repr__(self) -> str:
         flags = jax.tree.leaves(self.at_bounds)
@@ -96,34 +109,37 @@ class Fit:
                 alone. A file holds no classes, so without it the `params` of an
                 Equinox module come back as a dict of arrays by their paths.
         """
-        header, groups = read_archive(Path(path))
+        _, header, groups = read_archive(Path(path))
         try:
-            fit, layout = _unpack(header, groups), header["layout"]
+            fit, layout = unpack(header, groups), header["layout"]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise damaged(Path(path), error) from None
         if like is None:
             return fit
-        arrays, fixed = partition_unknowns(like)
-        wanted = Layout(arrays)
-        if _describe(wanted) != layout:
+        unknowns = Unknowns(like, None)
+        if (wanted := _describe(unknowns.layout)) != layout:
             raise ValueError(
-                f"`like` has the arrays {_describe(wanted)}, but {path} has {layout}."
+                f"`like` has the arrays {wanted}, but {path} has {layout}."
             )
-        params = wanted.unflatten(jnp.asarray(groups["fit"]["params"]))
-        return dataclasses.replace(
-            fit,
-            params=eqx.combine(params, fixed),
-            at_bounds=wanted.unflatten(groups["fit"]["at_bounds"]),
-        )
+        return unpack(header, groups, unknowns)
+
+
+def covariance_of(numerics: Any, errors: Any, correlation: Any) -> Any:
+    """By NumPy or JAX. An infinite bar shows on the diagonal alone."""
+    finite = numerics.where(numerics.isinf(errors), 0, errors)
+    products = correlation * numerics.outer(finite, finite)
+    diagonal = numerics.eye(len(errors), dtype=bool)
+    return numerics.where(diagonal, errors[None] ** 2, products)
 
 
 _PLAIN_FIELDS = ("status", "message", "method", "photons_used")
+_SINCE_VERSION_2 = ("misfit", "strength")
 
 
 def pack(fit: Fit) -> tuple[dict[str, Any], dict[str, Arrays]]:
     params = eqx.filter(fit.params, eqx.is_inexact_array)
     layout = Layout(params)
-    header = {name: getattr(fit, name) for name in _PLAIN_FIELDS}
+    header = {name: getattr(fit, name) for name in _PLAIN_FIELDS + _SINCE_VERSION_2}
     header["layout"] = _describe(layout)
     numbered = jax.tree.unflatten(layout.structure, range(len(layout.paths)))
     try:
@@ -136,18 +152,31 @@ def pack(fit: Fit) -> tuple[dict[str, Any], dict[str, Arrays]]:
     }
     if fit.covariance is not None:
         arrays["covariance"] = fit.covariance
+    if fit._errors is not None:
+        arrays["standard_error"] = fit._errors
     return header, {"fit": arrays, "history": fit.history}
 
 
-def _unpack(header: dict[str, Any], groups: dict[str, Arrays]) -> Fit:
-    layout = Layout([np.broadcast_to(0, shape) for _, shape in header["layout"]])
-    arrays, tree = groups["fit"], header["tree"]
+def unpack(
+    header: dict[str, Any], groups: dict[str, Arrays], like: Unknowns | None = None
+) -> Fit:
+    arrays = groups["fit"]
+    point, held = jnp.asarray(arrays["params"]), arrays["at_bounds"]
+    if like is None:
+        layout = Layout([np.broadcast_to(0, shape) for _, shape in header["layout"]])
+        params, held = (
+            _decode(header["tree"], layout.unflatten(x)) for x in (point, held)
+        )
+    else:
+        params, held = like.params(point), like.layout.unflatten(held)
     return Fit(
-        params=_decode(tree, layout.unflatten(jnp.asarray(arrays["params"]))),
-        at_bounds=_decode(tree, layout.unflatten(arrays["at_bounds"])),
+        params=params,
+        at_bounds=held,
         covariance=arrays.get("covariance"),
         history=History(groups["history"]),
+        _errors=arrays.get("standard_error"),
         **{name: header[name] for name in _PLAIN_FIELDS},
+        **{name: header[name] for name in _SINCE_VERSION_2 if name in header},
     )
 
 

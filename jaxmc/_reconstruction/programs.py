@@ -1,23 +1,149 @@
-"""Reads what a traced function does, without running it."""
+"""Tells traced programs apart, and compiles each only once.
 
-from collections.abc import Iterator
+`jax.jit` knows a function by its identity. It would compile again for a new closure,
+and miss a change to a global that an old one reads. Here a function is traced afresh
+each time, and known by what it does.
+"""
+
+import collections
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+import jax
+import jax.extend.core as core
+import numpy as np
 
-def nested_programs(program: Any) -> Iterator[Any]:
-    """Yields a jaxpr, closed or not, and all that its equations call."""
-    yield program
-    for equation in program.eqns:
-        for _, value in sorted(equation.params.items()):
-            for inner in value if isinstance(value, tuple | list) else (value,):
-                if hasattr(inner, "eqns"):
-                    yield from nested_programs(inner)
+from .._checks import is_key
+
+# Each takes tens of megabytes, and a notebook seldom turns between more.
+_MOST_PROGRAMS = 16
+# Once all derivatives are taken, these only call the program that they hold.
+_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+
+_compiled: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
 
-def calls(program: Any, name: str) -> bool:
-    """Whether a jitted function of this name is called anywhere in the program."""
-    return any(
-        equation.params.get("name") == name
-        for inner in nested_programs(program)
-        for equation in inner.eqns
+class Program:
+    """A function of pytrees of arrays, whose results come back as NumPy arrays.
+
+    The arrays that it closes over become arguments, so other data compile nothing.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._structure = jax.tree.structure(shapes)
+        program = self._traced.jaxpr
+        identity = tuple(_ingredients(program, _itself, {}))
+        if identity not in _compiled:
+            _compiled[identity] = jax.jit(
+                lambda constants, leaves: jax.core.eval_jaxpr(
+                    program, constants, *leaves
+                ),
+                compiler_options=_compiler_options(),
+            )
+        _compiled.move_to_end(identity)
+        self._run = _compiled[identity]
+        if len(_compiled) > _MOST_PROGRAMS:
+            _compiled.popitem(last=False)
+        self._constants = jax.device_put(list(map(_to_host, self._traced.consts)))
+
+    def __call__(self, *arguments: Any) -> Any:
+        # Results may lie on the walk's mesh, for which the next call would compile.
+        results = self._run(self._constants, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._structure, map(_to_host, results))
+
+    def digest(self) -> str:
+        """The same in any process that has the same libraries and devices."""
+        ingredients = _ingredients(self._traced, _if_a_number, {})
+        return hashlib.sha256(repr(tuple(ingredients)).encode()).hexdigest()
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older CPU emitters, while it has them.
+
+    They compile a step's hundreds of small kernels in a third of the time.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def bits(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def like(template: Any, array: np.ndarray) -> Any:
+    """Undoes `bits`."""
+    if is_key(template):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
+    return array
+
+
+def _to_host(leaf: Any) -> Any:
+    return like(leaf, bits(leaf))
+
+
+def _itself(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # equal to nothing
+    return type(value), value
+
+
+def _if_a_number(value: Any) -> Hashable:
+    return value if isinstance(value, int | float) else None
+
+
+def _ingredients(
+    program: Any, opaque: Callable[[Any], Hashable], known: dict[int, Hashable]
+) -> Iterator[Hashable]:
+    """A program's operations and constants, without names or addresses.
+
+    Args:
+        opaque: What stands for a parameter that is neither a program nor an array.
+        known: The inner programs so far, which are often called many times.
+    """
+
+    def describe(value: Any) -> Hashable:
+        if hasattr(value, "eqns"):
+            if id(value) not in known:
+                known[id(value)] = tuple(_ingredients(value, opaque, known))
+            return known[id(value)]
+        if isinstance(value, tuple | list):
+            return tuple(map(describe, value))
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            array = bits(value)
+            return (
+                array.dtype.name,
+                array.shape,
+                hashlib.sha256(array.tobytes()).digest(),
+            )
+        return opaque(value)
+
+    numbers: dict[Any, int] = {}
+
+    def name(x: Any) -> Hashable:
+        if isinstance(x, core.Literal):
+            return describe(np.asarray(x.val)), opaque(x.aval)
+        return numbers.setdefault(x, len(numbers))
+
+    yield describe(list(getattr(program, "consts", ())))
+    program = getattr(program, "jaxpr", program)
+    yield tuple(
+        (name(x), opaque(x.aval)) for x in (*program.constvars, *program.invars)
     )
+    for equation in program.eqns:
+        only_calls = equation.primitive.name in _RULES
+        yield equation.primitive.name
+        for key, value in sorted(equation.params.items()):
+            if not only_calls or hasattr(value, "eqns"):
+                yield key, describe(value)
+        yield tuple(map(name, (*equation.invars, *equation.outvars)))
+    yield tuple(map(name, program.outvars))

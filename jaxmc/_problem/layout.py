@@ -1,8 +1,11 @@
-"""Turns the user's pytrees into the flat float64 vectors that the solvers work on."""
+"""Turns the user's pytrees into the flat vectors that the methods work on.
+
+Concrete values stay in NumPy, where they can be checked, even under `jit`.
+"""
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -39,6 +42,11 @@ class Layout:
         """The slices of the leaves that are not empty."""
         return (part for part in self.slices if part.stop > part.start)
 
+    def indices(self, leaves: Iterable[int]) -> np.ndarray:
+        """Where the entries of these leaves lie in the vector."""
+        parts = (np.arange(self.slices[i].start, self.slices[i].stop) for i in leaves)
+        return np.concatenate([np.zeros(0, int), *parts]).astype(np.int32)
+
     def match(self, name: str, tree: PyTree) -> list[Any]:
         """Gives each leaf its part of `tree`, where one value may stand for many."""
         matched: list[Any] = []
@@ -64,7 +72,7 @@ class Layout:
             ) from None
         return matched
 
-    def spread(self, name: str, tree: PyTree, default: float = math.nan) -> np.ndarray:
+    def spread(self, name: str, tree: PyTree, default: float = math.nan) -> Any:
         """Broadcasts `tree` over the leaves. A part that is None gets `default`."""
         parts = []
         for path, shape, value in zip(
@@ -72,15 +80,15 @@ class Layout:
         ):
             array = as_doubles(name + path, default if value is None else value)
             try:
-                parts.append(np.broadcast_to(array, shape).ravel())
+                parts.append(numerics(array).broadcast_to(array, shape).ravel())
             except ValueError:
                 raise ValueError(
                     f"`{name}{path}` has shape {array.shape}, which does not "
                     f"broadcast to {shape}."
                 ) from None
-        return np.concatenate(parts)
+        return numerics(parts).concatenate(parts)
 
-    def require(self, name: str, vector: np.ndarray, rule: Rule) -> None:
+    def require(self, name: str, vector: Any, rule: Rule) -> None:
         for path, shape, part in zip(self.paths, self.shapes, self.slices, strict=True):
             require(name + path, vector[part].reshape(shape), rule)
 
@@ -95,14 +103,21 @@ def _is_one_value(value: Any) -> bool:
     return isinstance(value, numbers.Number) or hasattr(value, "__array__")
 
 
-def as_doubles(name: str, value: Any) -> np.ndarray:
-    if is_traced(value):
-        raise TypeError(
-            f"`{name}` is traced, but `reconstruct` runs on the host and cannot be "
-            "put under `jit`, `vmap` or `grad`. Write that loop with Optax."
-        )
-    as_floats(name, value)  # Refuses what is not an array of real numbers.
-    return np.asarray(value).astype(np.float64)
+def numerics(*values: Any) -> Any:
+    """NumPy, unless one of the values is traced."""
+    return jnp if is_traced(values) else np
+
+
+def as_doubles(name: str, value: Any) -> Any:
+    """Real numbers, in double precision if they are concrete."""
+    floats = as_floats(name, value)
+    return floats if is_traced(floats) else np.asarray(value).astype(np.float64)
+
+
+def rounded(vector: Any) -> Any:
+    """The nearest values that JAX's default float can hold."""
+    with np.errstate(over="ignore"):
+        return vector.astype(jnp.result_type(float)).astype(vector.dtype)
 
 
 def partition_unknowns(init: PyTree) -> tuple[PyTree, PyTree]:

@@ -1,0 +1,131 @@
+"""Fits mua and mus to the reflectance and transmittance of slabs, all in one `vmap`.
+
+    python benchmarks/spectra.py computed iad_computed.csv
+    python benchmarks/spectra.py measured iad_pdms.csv
+    python benchmarks/spectra.py speed
+
+The tables hold data that come with Scott Prahl's iad, under a header of column names.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmc
+
+KEY = jax.random.key(0)
+
+
+def fit_all(
+    forward: Callable[..., Any], data: Any, known: Any, init: Any, budget: float
+) -> jaxmc.Fit:
+    """One fit for each row of `data`, whose entry of `known` comes first in `forward`."""
+
+    def one(key: Any, data: Any, known: Any) -> jaxmc.Fit:
+        return jaxmc.reconstruct(key, partial(forward, known), data, init, budget)
+
+    began = time.perf_counter()
+    keys = jax.random.split(KEY, len(data))
+    fit = jax.block_until_ready(jax.jit(jax.vmap(one))(keys, data, known))
+    converged, seconds = (fit.status == "converged").sum(), time.perf_counter() - began
+    print(f"{converged} of {len(data)} converged, in {seconds:.0f} s")
+    return fit
+
+
+def totals(key: Any, slab: jaxmc.Slab, n_photons: Any) -> Any:
+    light = jaxmc.simulate(key, slab, jaxmc.Pencil(), n_photons)
+    return jnp.stack([light.specular + light.reflectance, light.transmittance])
+
+
+def computed(path: Path) -> None:
+    """Adding-doubling's totals of a slab between slides, at 3e5 photons each."""
+    table = np.genfromtxt(path, delimiter=",", names=True)
+
+    def forward(g: Any, key: Any, params: Any, n_photons: Any) -> Any:
+        layers = {name: jnp.array([0, value, 0]) for name, value in params.items()}
+        slab = jaxmc.Slab(thickness=1.0, g=g, n=[1.5, 1.4, 1.5], **layers)
+        return totals(key, slab, n_photons)
+
+    data = np.stack([table["total_reflectance"], table["total_transmittance"]], 1)
+    fit = fit_all(forward, data, table["g"], {"mua": 0.3, "mus": 10.0}, 3e5)
+    for name, found in fit.params.items():
+        truth = table[f"{name}_per_mm"]
+        errors = np.abs(found / truth - 1)
+        scores = np.abs(found - truth) / fit.standard_error[name]
+        print(
+            f"{name}: median error {np.median(errors):.2%}, largest {errors.max():.2%}; "
+            f"at most {scores.max():.1f} bars off, {np.mean(scores < 1):.0%} within one"
+        )
+
+
+def measured(path: Path) -> None:
+    """A slab of PDMS on an integrating sphere, at 1e6 photons a wavelength."""
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    tilt, g = np.radians(8), 0.9
+    beam = jaxmc.Disk(direction=(np.sin(tilt), 0, np.cos(tilt)), radius=5.0)
+    ports = jaxmc.Reflectance(radii=[0, 21.8 / 2]), jaxmc.Transmittance(radii=[0, 18.3 / 2])
+
+    def forward(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
+        mus = params["musp"] / (1 - g)
+        slab = jaxmc.Slab(thickness=2.65, mua=params["mua"], mus=mus, g=g, n=n)
+        light = jaxmc.simulate(key, slab, beam, n_photons, tallies=ports)
+        return jnp.concatenate([light.specular + light.tallies[0], light.tallies[1]])
+
+    data = np.stack([table["measured_reflectance"], table["measured_transmittance"]], 1)
+    fit = fit_all(forward, data, table["n"], {"mua": 0.05, "musp": 1.0}, 1e6)
+    for name, found in fit.params.items():
+        errors = np.abs(found / table[f"iad_{name}_per_mm"] - 1)
+        bars = np.median(fit.standard_error[name] / found)
+        print(
+            f"{name} beside iad's: median {np.median(errors):.2%}, largest "
+            f"{errors.max():.2%} at {table['wavelength_nm'][errors.argmax()]:.0f} nm; "
+            f"median bar {bars:.2%}"
+        )
+
+
+def speed(path: None) -> None:
+    """24 fits of 3e5 photons beside their bare walk. Run it alone."""
+    truth = {"mua": jnp.geomspace(0.02, 0.5, 24), "mus": jnp.linspace(20, 5, 24)}
+
+    def forward(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
+        return totals(key, jaxmc.Slab(thickness=1.0, g=0.8, n=n, **params), n_photons)
+
+    @jax.jit
+    def walk(keys: Any) -> Any:
+        return jax.lax.map(lambda row: forward(1.4, *row, 300_000), (keys, truth))
+
+    keys = jax.random.split(jax.random.key(1), 24)
+    data = np.asarray(walk(keys))
+    began = time.perf_counter()
+    jax.block_until_ready(walk(keys))
+    bare = time.perf_counter() - began
+    jax.clear_caches()
+    began = time.perf_counter()
+    fit_all(lambda _, *rest: forward(1.4, *rest), data, None, {"mua": 0.1, "mus": 10.0}, 3e5)
+    ratio = (time.perf_counter() - began) / bare
+    print(f"That is {ratio:.1f} times the {bare:.1f} s of the compiled walk.")
+
+
+def main() -> None:
+    experiments = {f.__name__: f for f in (computed, measured, speed)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("experiment", choices=experiments)
+    parser.add_argument("table", type=Path, nargs="?")
+    options = parser.parse_args()
+    if (options.table is None) != (options.experiment == "speed"):
+        parser.error("`computed` and `measured` take a table, and `speed` none")
+    jaxmc.use_all_cores()
+    experiments[options.experiment](options.table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,16 @@
+"""How a fit takes its steps."""
+
+from .base import AbstractMethod, Losses, Outcome, Reason
+from .gauss_newton import GaussNewton, MatrixFree, default_method
+from .optax_method import OptaxMethod
+
+__all__ = [
+    "AbstractMethod",
+    "GaussNewton",
+    "Losses",
+    "MatrixFree",
+    "OptaxMethod",
+    "Outcome",
+    "Reason",
+    "default_method",
+]

@@ -1,0 +1,117 @@
+"""Whether a Gauss-Newton fit has reached its data, and whether it has converged."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._problem import Problem
+from .base import Outcome, Reason, first_of, is_far
+from .sample import Sample
+from .subproblem import Review
+from .weighting import Loss, Weighting, loss_of
+
+# A sum of squares that one direction of noise rules passes this many times its mean
+# about once in 16,000.
+_RARE = 16.0
+
+
+def verdict(
+    problem: Problem,
+    weighting: Weighting,
+    pooled: Sample,
+    evaluated: Sample,
+    review: Review,
+    strength: Array,
+) -> Outcome:
+    """Judges the point of `evaluated`, which `review` describes from all of `pooled`."""
+    data = problem.data
+    found, errors = (
+        weighting.residual(data, evaluated.mean),
+        weighting.errors(evaluated),
+    )
+    own, pooled_errors = loss_of(found, errors), weighting.errors(pooled)
+    rounding = weighting.loss_of_rounding
+    # The evaluation must bear out the linear model, up to our noise and a little of
+    # the residual itself. If it does not, it is all that is known.
+    surprise = 0.5 * jnp.sum((found - review.residual) ** 2)
+    is_borne_out = surprise <= _RARE * (own.noise + rounding) + 0.01 * own.value
+    modeled = loss_of(review.residual, pooled_errors)
+    squares = jnp.sum(review.residual**2) - review.left_over
+    squares = jnp.where(is_borne_out, squares, 2 * own.value)
+    doubt = 4 * jnp.where(is_borne_out, modeled.error, own.error)  # two of its errors
+    unit = weighting.noise if data.noise_is_known else weighting.root * data.values
+    reference = jnp.sum(unit**2)
+
+    at_rest = review.is_stationary & is_borne_out
+    far = is_far(problem, squares - doubt, reference)
+    inexact = _could_be_closer(
+        problem, weighting, pooled, review, modeled.noise + rounding
+    )
+    reason = first_of(
+        (far, Reason.FAR),
+        (~at_rest, Reason.UNSETTLED),
+        (inexact, Reason.INEXACT),
+        otherwise=Reason.CONVERGED,
+    )
+    return Outcome(
+        reason=reason,
+        misfit=jnp.sqrt(
+            jnp.maximum(squares, 0) / jnp.where(reference > 0, reference, 1)
+        ),
+        strength=strength,
+        errors=jnp.where(far, jnp.nan, review.errors),
+        correlation=review.correlation,
+        is_amplified=review.is_amplified & ~far,
+    )
+
+
+def _could_be_closer(
+    problem: Problem, weighting: Weighting, pooled: Sample, review: Review, noise: Array
+) -> Array:
+    """Whether a model with an unknown for each datum misses them by more than noise."""
+    data = problem.data
+    # Data of a sign that the model never has are noise, which it is right not to fit.
+    signs = jnp.sign(data.values)
+    is_noise = jnp.concatenate(
+        [
+            jnp.where(
+                signs[leaf] > 0,
+                jnp.all(pooled.mean[leaf] <= 0),
+                jnp.all(pooled.mean[leaf] >= 0),
+            )
+            & (signs[leaf] != 0)
+            & jnp.any(pooled.mean[leaf] != 0)
+            for leaf, _ in data.leaves
+        ]
+    )
+    missed = 0.5 * jnp.sum(review.residual**2, where=~is_noise)
+    allowed = _RARE * noise
+    if data.noise_is_known:
+        allowed += (data.count + 3 * jnp.sqrt(2 * data.count)) / 2  # three deviations
+    unknowns = jnp.sum(problem.lower < problem.upper).astype(float)
+    is_plain = (not problem.has_penalty) | (problem.strength == 0)
+    return is_plain & (data.count <= unknowns) & (missed > allowed)
+
+
+def chi_square(problem: Problem, weighting: Weighting, sample: Sample) -> Loss:
+    """Half of it, with the data's own noise alone for weights."""
+    data, root = problem.data, problem.data.root
+    if data.poisson:
+        root /= jnp.sqrt(jnp.maximum(sample.mean, jnp.maximum(data.values / 10, 1e-3)))
+    return loss_of(root * (sample.mean - data.values), sample.errors * root[None])
+
+
+def is_within_noise(problem: Problem, loss: Loss, is_last: Array) -> Array:
+    """Whether the loss is under the noise level, and not by a lucky sample."""
+    level = problem.data.loss_of_noise
+    # After the last sample there is no better one to wait for.
+    is_precise = loss.error <= jnp.where(is_last, 0.25, 0.05) * level
+    return level - loss.value >= jnp.where(is_precise, 0, 2 * loss.error + loss.noise)
+
+
+def share_to_gain(problem: Problem, loss: Loss) -> Array:
+    """Creeps up on the noise level, since a step past it has fitted the noise.
+
+    It aims a little under the level, and always moves a little.
+    """
+    excess = 1 - 0.97 * problem.data.loss_of_noise / jnp.maximum(loss.value, 1e-9)
+    return jnp.clip(excess, 0.02, 0.9)

@@ -1,0 +1,118 @@
+"""What tracing the user's `forward` shows of it. This launches no photon."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import partial_eval
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._adjoints.request import Request, Survey, requested
+from .unknowns import Unknowns
+
+Forward = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
+
+# JAX raises all three for what it cannot differentiate.
+NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+
+
+class Model:
+    """The user's `forward`.
+
+    Attributes:
+        outputs: The shapes and types of what it returns.
+        simulations: Its calls of `simulate`.
+    """
+
+    def __init__(self, key: PRNGKeyArray, forward: Forward, unknowns: Unknowns) -> None:
+        if not callable(forward):
+            raise TypeError(
+                "`forward` must be a function (key, params, n_photons), not "
+                f"{type(forward).__name__}."
+            )
+        self.forward, self._unknowns = forward, unknowns
+        self.arguments = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype)
+            for x in (key, unknowns.start, jnp.int32(0))
+        ]
+        survey = Survey()
+        with requested(Request(survey=survey)):
+            program, self.outputs = self._trace_in_order()
+        self.simulations = survey.simulations
+        leaves = jax.tree.leaves(self.outputs)
+        if not leaves or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
+            raise TypeError(
+                f"`forward` must return floating-point arrays, not {self.outputs}."
+            )
+        _, (uses_key, *_) = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(leaves))
+        if not uses_key:
+            warnings.warn(
+                "`forward` ignores its key. If it is random, each call repeats the "
+                "same noise, which the fit cannot see, average or put in its error "
+                "bars. Pass the key on to `simulate`.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        self._findings: dict[Hashable, Any] = {}
+
+    def _trace(self, forward: Forward) -> tuple[Any, PyTree]:
+        return jax.make_jaxpr(
+            lambda key, point, n: forward(key, self._unknowns.params(point), n),
+            return_shape=True,
+        )(*self.arguments)
+
+    def _trace_in_order(self) -> tuple[Any, PyTree]:
+        """Traces `forward`, and says so if it only works in another order."""
+        f = self.forward
+        orders: dict[str, Forward] = {
+            "(params, key, n_photons)": lambda key, params, n: f(params, key, n),
+            "(key, n_photons, params)": lambda key, params, n: f(key, n, params),
+            "(params, n_photons, key)": lambda key, params, n: f(params, n, key),
+        }
+        try:
+            return self._trace(f)
+        except Exception as error:
+            for order, swapped in orders.items():
+                try:
+                    self._trace(swapped)
+                except Exception:  # The user's code may raise anything.
+                    continue
+                raise TypeError(
+                    "`forward` must take (key, params, n_photons), but its arguments "
+                    f"seem to be swapped: it runs with {order}."
+                ) from error
+            raise
+
+    def remember(self, question: Hashable, find: Callable[[], Any]) -> Any:
+        """What `find` returns, which is asked only once, since tracing is slow."""
+        if question not in self._findings:
+            self._findings[question] = find()
+        return self._findings[question]
+
+    def differentiable(self, request: Request) -> tuple[int, ...]:
+        """The leaves of the unknowns by which `forward` has a derivative."""
+
+        def find() -> tuple[int, ...]:
+            every = tuple(range(len(self._unknowns.layout.shapes)))
+            if self._has_derivative(request, every):
+                return every
+            alone = every if len(every) > 1 else ()
+            return tuple(i for i in alone if self._has_derivative(request, (i,)))
+
+        return self.remember(request, find)
+
+    def _has_derivative(self, request: Request, leaves: tuple[int, ...]) -> bool:
+        def pull(key: PRNGKeyArray, point: Array, n: Array) -> PyTree:
+            value, backward = jax.vjp(
+                lambda x: self.forward(key, self._unknowns.params(x, leaves), n), point
+            )
+            return backward(value)
+
+        try:
+            with requested(request):
+                jax.eval_shape(pull, *self.arguments)
+        except NO_DERIVATIVE:
+            return False
+        return True

@@ -1,0 +1,134 @@
+"""`reconstruct`: checks its arguments, and runs a method to the end of its budget."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.extend.core
+import optax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._checks import as_count, as_key
+from .._methods import AbstractMethod, OptaxMethod, default_method
+from .._problem import Data, Forward, Model, Problem, Unknowns
+from .fit import Fit
+from .host import run_plainly
+from .status import AMPLIFIED
+from .traced import run_traced
+
+
+def reconstruct(
+    key: PRNGKeyArray,
+    forward: Forward,
+    data: PyTree,
+    init: PyTree,
+    budget: float,
+    *,
+    method: AbstractMethod | optax.GradientTransformation | None = None,
+    n_photons: float | None = None,
+    bounds: tuple[PyTree, PyTree] | None = (0.0, math.inf),
+    noise: PyTree | Literal["poisson"] = None,
+    weights: PyTree = None,
+    mask: PyTree = None,
+    penalty: Callable[[PyTree], Array] | None = None,
+    strength: float | Literal["auto"] = 1.0,
+    stop_at_noise: bool = False,
+    monitor: Callable[[PyTree], dict[str, Array]] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Finds the parameters at which `forward` gives `data`, within a photon budget.
+
+    It minimizes `0.5 * sum(weights * (forward - data)**2) + strength * penalty(params)`.
+    With neither `noise` nor `weights`, `GaussNewton` and `MatrixFree` weigh each
+    residual relative to the prediction, and other methods get the plain sum.
+
+    In a plain call, Ctrl-C returns the fit so far, and a fit that diverges or ends far
+    from its data says so with a warning. It also works under `jit` and `vmap`, where
+    only `status` can say so.
+
+    Args:
+        key: The same key gives the same fit.
+        forward: An unbiased model `forward(key, params, n_photons)` that returns a
+            pytree of arrays, real or complex. `n_photons` is a traced integer.
+        data: Shaped like what `forward` returns.
+        init: Where to start: a pytree of arrays, or an Equinox module, whose
+            floating-point arrays are fitted.
+        budget: The most photons to launch. It is charged the `n_photons` of every
+            call of `forward` and of every backward pass.
+        method: `GaussNewton()`, `MatrixFree()`, an Optax optimizer or an
+            `AbstractMethod`. By default, the first for up to 512 data and unknowns, or
+            up to 8 unknowns, and otherwise the second.
+        n_photons: For each gradient of an optimizer that carries no sample size.
+        bounds: `(lower, upper)`, each a number, None or a pytree like `init`; or
+            None, as log coefficients and networks need.
+        noise: The data's standard deviation, as a number or a pytree like `data`;
+            of each part, if they are complex. `"poisson"` fits counts by likelihood.
+        weights: In place of `noise`, when only their proportions are known.
+        mask: False where a datum is missing. It may be NaN there.
+        penalty: A function of the parameters, such as `tikhonov` or
+            `total_variation`.
+        strength: Multiplies the penalty. `"auto"` chooses it from the data.
+        stop_at_noise: Stop once the residuals are as small as `noise` explains: the
+            discrepancy principle.
+        monitor: A JAX function of the parameters that returns a dict of arrays,
+            which the history records after each step.
+        checkpoint: A file in which to keep the fit as it runs. If it exists, the fit
+            resumes from it, and ends as an unbroken one would.
+        progress: Whether to show a bar. By default, in terminals and notebooks.
+    """
+    key, photons = as_key(key), as_count("budget", budget, 1)
+    unknowns = Unknowns(init, bounds)
+    model = Model(key, forward, unknowns)
+    problem = Problem(
+        model,
+        unknowns,
+        Data(model.outputs, data, noise=noise, weights=weights, mask=mask),
+        photons,
+        penalty=penalty,
+        strength=strength,
+        monitor=monitor,
+        stop_at_noise=bool(stop_at_noise),
+    )
+    chosen = _as_method(problem, method, n_photons)
+    chosen._check(problem)
+    if not _is_plain():
+        for name, value in (("checkpoint", checkpoint), ("progress", progress)):
+            if value:
+                raise ValueError(
+                    f"`{name}` is for plain calls, not for `jit` or `vmap`."
+                )
+        return run_traced(key, problem, chosen)
+    fit = run_plainly(key, problem, chosen, checkpoint, progress)
+    if fit.status in ("diverged", "far_from_data", "interrupted"):
+        warnings.warn(f"{fit.status}: {fit.message}", RuntimeWarning, stacklevel=2)
+    elif fit.message.endswith(AMPLIFIED):
+        warnings.warn(AMPLIFIED, RuntimeWarning, stacklevel=2)
+    return fit
+
+
+def _is_plain() -> bool:
+    """Whether no transformation is under way. A tracer could hide in any closure."""
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == jax.extend.core.get_opaque_trace_state()
+
+
+def _as_method(problem: Problem, method: Any, n_photons: Any) -> AbstractMethod:
+    if isinstance(method, optax.GradientTransformation):
+        return OptaxMethod(method, n_photons)
+    method = default_method(problem) if method is None else method
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(
+            "`method` must be None, jaxmc.GaussNewton(), jaxmc.MatrixFree(), an Optax "
+            f"optimizer such as optax.adam(1e-2) or an AbstractMethod, not {method!r}."
+        )
+    if n_photons is not None:
+        raise ValueError(
+            f"`n_photons` is for Optax optimizers: {method._name} chooses its own "
+            "sample sizes."
+        )
+    return method
