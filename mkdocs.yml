@@ -6,6 +6,8 @@ nav:
   - sources-and-detectors.md
   - gradients.md
   - reconstruction.md
+  - methods.md
+  - measured-fits.md
   - checkpoints.md
   - optimizers.md
   - paper.md

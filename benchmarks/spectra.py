@@ -20,8 +20,6 @@ import numpy as np
 
 import jaxmc
 
-KEY = jax.random.key(0)
-
 
 def fit_all(
     forward: Callable[..., Any], data: Any, known: Any, init: Any, budget: float
@@ -32,7 +30,7 @@ def fit_all(
         return jaxmc.reconstruct(key, partial(forward, known), data, init, budget)
 
     began = time.perf_counter()
-    keys = jax.random.split(KEY, len(data))
+    keys = jax.random.split(jax.random.key(0), len(data))
     fit = jax.block_until_ready(jax.jit(jax.vmap(one))(keys, data, known))
     converged, seconds = (fit.status == "converged").sum(), time.perf_counter() - began
     print(f"{converged} of {len(data)} converged, in {seconds:.0f} s")
@@ -70,7 +68,10 @@ def measured(path: Path) -> None:
     table = np.genfromtxt(path, delimiter=",", names=True)
     tilt, g = np.radians(8), 0.9
     beam = jaxmc.Disk(direction=(np.sin(tilt), 0, np.cos(tilt)), radius=5.0)
-    ports = jaxmc.Reflectance(radii=[0, 21.8 / 2]), jaxmc.Transmittance(radii=[0, 18.3 / 2])
+    ports = (
+        jaxmc.Reflectance(radii=[0, 21.8 / 2]),
+        jaxmc.Transmittance(radii=[0, 18.3 / 2]),
+    )
 
     def forward(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
         mus = params["musp"] / (1 - g)
@@ -108,7 +109,9 @@ def speed(path: None) -> None:
     bare = time.perf_counter() - began
     jax.clear_caches()
     began = time.perf_counter()
-    fit_all(lambda _, *rest: forward(1.4, *rest), data, None, {"mua": 0.1, "mus": 10.0}, 3e5)
+    fit_all(
+        lambda _, *rest: forward(1.4, *rest), data, None, {"mua": 0.1, "mus": 10.0}, 3e5
+    )
     ratio = (time.perf_counter() - began) / bare
     print(f"That is {ratio:.1f} times the {bare:.1f} s of the compiled walk.")
 

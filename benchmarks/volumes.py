@@ -212,7 +212,10 @@ def two_maps(options: Any) -> None:
     def penalty(params: Any) -> Any:
         return sum(jaxmc.total_variation(jnp.log(x)) for x in params.values())
 
-    truth, init = {"mua": MUA, "mus": MUS}, {"mua": START, "mus": 0 * START + MUS.mean()}
+    truth, init = (
+        {"mua": MUA, "mus": MUS},
+        {"mua": START, "mus": 0 * START + MUS.mean()},
+    )
     print(f"  mus starts {error(init['mus'], MUS):.1%} off")
     exact = np.asarray(forward(jax.random.key(100), truth, 40_000_000))
     keywords = {"budget": 2e7, "truth": truth, "penalty": penalty}

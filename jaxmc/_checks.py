@@ -116,7 +116,7 @@ def as_key(key: Any) -> PRNGKeyArray:
             return key
     elif dtype == np.uint32 and shape in ((2,), (4,)):
         return jax.random.wrap_key_data(key)
-    found = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
+    found = type(key).__name__ if dtype is None else f"{dtype} of shape {shape}"
     are_keys = is_key(key) or dtype == np.uint32
     hint = "Use jax.vmap for several." if are_keys else _SWAPPED
     raise TypeError(

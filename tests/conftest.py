@@ -1,4 +1,5 @@
 import jax
+import pytest
 
 import jaxmc
 
@@ -7,3 +8,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # One tuned device for each of pytest's workers. test_devices.py covers other set-ups.
 jax.config.update("jax_num_cpu_devices", 1)
 jaxmc.use_all_cores()
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: "backend_compile" in event and _compiled.append(event)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each program that XLA compiles."""
+    _compiled.clear()
+    return _compiled

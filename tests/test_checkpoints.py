@@ -1,6 +1,7 @@
 """Fits that are saved, interrupted, killed and resumed."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from noisy_models import PROFILE, beer, exact_beer, noisy
+from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
 from jaxmc._reconstruction import host
@@ -41,7 +42,14 @@ METHODS = {
 
 def assert_same(fit, other):
     assert repr(fit) == repr(other) and list(fit.history) == list(other.history)
-    for name in ("params", "at_bounds", "covariance"):
+    for name in (
+        "params",
+        "at_bounds",
+        "covariance",
+        "standard_error",
+        "misfit",
+        "strength",
+    ):
         jax.tree.map(
             np.testing.assert_array_equal, getattr(fit, name), getattr(other, name)
         )
@@ -139,6 +147,7 @@ def test_a_finished_checkpoint_gives_its_fit_again(finished):
         ({"method": jaxmc.MatrixFree()}, "method"),
         ({"forward": jax.jit(noisy(lambda mua: beer(mua, 0.21)))}, "forward"),
         ({"penalty": jaxmc.tikhonov}, "forward`, `penalty"),
+        ({"penalty": jaxmc.tikhonov, "strength": 2.0}, "strength"),
     ],
 )
 def test_the_checkpoint_of_another_problem_is_refused(finished, change, name):
@@ -234,3 +243,72 @@ def test_a_file_of_format_version_1_still_loads():
     assert (fit.status, fit.method) == ("converged", "GaussNewton")
     assert fit.photons_used == fit.history.photons[-1] <= 100_000
     assert 0 < fit.standard_error["gain"] < 0.06
+    assert (fit.misfit, fit.strength) == (None, 1.0)
+
+
+VERSION_1 = {
+    "gauss_newton": METHODS["dense"],
+    "matrix_free": METHODS["matrix-free"],
+    "optax": METHODS["optax"],
+    "lipschitz": {
+        "method": jaxmc.estimate_lipschitz(
+            jaxmc.adaptive_sgd(
+                strategy=3, lipschitz=1.0, gamma=2.0, initial_sample_size=500, repeats=5
+            )
+        )
+    },
+}
+
+
+def copy_of_version_1(name, folder):
+    return Path(shutil.copy(HERE / "data" / f"checkpoint_version_1_{name}.npz", folder))
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+@jax.numpy_dtype_promotion("standard")  # Adam needs it.
+def test_a_checkpoint_of_version_1_loads_whole_and_resumes(name, tmp_path):
+    path = copy_of_version_1(name, tmp_path)
+    part, stored = jaxmc.Fit.load(path), dict(np.load(path))
+    np.testing.assert_array_equal(part.params, stored["fit/params"])
+    assert {f"history/{column}" for column in part.history} == {
+        entry for entry in stored if entry.startswith("history/")
+    }
+    assert part.status == "interrupted" and 3e5 < part.photons_used < 7e5
+
+    with pytest.warns(RuntimeWarning, match="could not be compared"):
+        fit = jaxmc.reconstruct(**PROBLEM | VERSION_1[name], checkpoint=path)
+    steps = len(part.history.loss)
+    for column, values in part.history.items():
+        np.testing.assert_array_equal(fit.history[column][:steps], values)
+    assert part.photons_used < fit.history.photons[steps] and 9.8e5 < fit.photons_used
+    assert fit.photons_used == fit.history.photons[-1] <= 1e6
+    # It goes on from the stored parameters, where `init` would give the first loss.
+    assert abs(fit.history.loss[steps]) < 0.2 * fit.history.loss[0]
+    assert relative_error(fit.params, TRUTH) < 1.2 * relative_error(part.params, TRUTH)
+    assert fit.status == ("budget_spent" if fit.method == "Optax" else "converged")
+    assert_same(jaxmc.Fit.load(path), fit)
+
+
+def test_a_checkpoint_of_version_1_knows_its_problem_and_its_end(tmp_path):
+    path = copy_of_version_1("finished", tmp_path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="a different `data`"):
+        jaxmc.reconstruct(**PROBLEM | {"data": PROBLEM["data"] * 2}, checkpoint=path)
+    with pytest.warns(RuntimeWarning, match="could not be compared"):
+        assert_same(jaxmc.reconstruct(**PROBLEM, checkpoint=path), jaxmc.Fit.load(path))
+    assert path.read_bytes() == before
+
+
+def test_a_checkpoint_notices_a_change_of_adjoint(tmp_path):
+    def fit(adjoint):
+        def forward(key, mua, n_photons):
+            slab = jaxmc.Slab(thickness=1.0, mua=mua, mus=1.0, g=0.0)
+            return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons, adjoint=adjoint)
+
+        keywords = {"method": optax.sgd(0.1), "n_photons": 100}
+        problem = PROBLEM["key"], forward, [0.3], [0.3], 1e3
+        jaxmc.reconstruct(*problem, checkpoint=tmp_path / "fit.npz", **keywords)
+
+    fit(jaxmc.Diffusion())
+    with pytest.raises(ValueError, match="a different `adjoint`"):
+        fit(jaxmc.PathReplay())

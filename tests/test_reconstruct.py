@@ -180,10 +180,10 @@ def test_the_discrepancy_stop_beats_fitting_the_noise():
     forward = noisy(lambda x: jnp.asarray(blur, float) @ x, spread=0.3)
     noise = 0.05 * blur @ PROFILE
     data = np.random.default_rng(4).normal(blur @ PROFILE, noise)
-    plain, stopped = (
-        jaxmc.reconstruct(KEY, forward, data, START, 1e6, noise=noise, stop_at_noise=s)
-        for s in (False, True)
-    )
+    problem = KEY, forward, data, START, 1e6
+    with pytest.warns(RuntimeWarning, match="amplified.*`penalty`"):
+        plain = jaxmc.reconstruct(*problem, noise=noise)
+    stopped = jaxmc.reconstruct(*problem, noise=noise, stop_at_noise=True)
     assert stopped.status == "noise_level" and stopped.photons_used < 1e6
     chi_square = np.sum(((blur @ np.asarray(stopped.params) - data) / noise) ** 2)
     assert 24 < chi_square < 34
@@ -224,11 +224,9 @@ IMAGE = np.random.default_rng(5).uniform(0.05, 0.3, (30, 20))
 def test_many_unknowns_with_a_nearly_diagonal_jacobian(start):
     init = np.full(IMAGE.shape, start)
     fit = jaxmc.reconstruct(KEY, noisy(beer), exact_beer(IMAGE), init, 1e6)
-    assert (fit.status, fit.method, fit.standard_error) == (
-        "converged",
-        "MatrixFree",
-        None,
-    )
+    assert (fit.status, fit.method, fit.covariance) == ("converged", "MatrixFree", None)
+    # Over 600 cells, a share of 68 % is known to 2 %.
+    assert 0.58 < np.mean(np.abs(fit.params - IMAGE) < fit.standard_error) < 0.8
     assert relative_error(fit.params, IMAGE) < 0.005
     assert len(fit.history.loss) < 30
 

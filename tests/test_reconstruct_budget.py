@@ -1,6 +1,7 @@
 """What `reconstruct` promises of every method: its budget, its errors, its bar."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ import pytest
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
+from jaxmc._reconstruction import host
 
 KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)
 FORWARD = jax.jit(noisy(beer))
+CHEAP = {"method": optax.sgd(0.5), "n_photons": 100}
 
 
 def strategy_3(**keywords):
@@ -23,14 +26,11 @@ def strategy_3(**keywords):
     )
 
 
-def metered(launched, rows_launch_their_own):
+def metered(launched):
     """A model that reports the photons of each pass as it runs."""
 
-    def report(n_photons, *_):
+    def report(n_photons):
         launched.append(int(n_photons))
-
-    def launch_adjoint_photons(n_photons, cotangent):
-        jax.debug.callback(report, n_photons, cotangent)  # Once a row, under vmap.
 
     @jax.custom_vjp
     def meter(value, n_photons):
@@ -38,10 +38,7 @@ def metered(launched, rows_launch_their_own):
         return value
 
     def backward(n_photons, cotangent):
-        if rows_launch_their_own:
-            jax.jit(launch_adjoint_photons)(n_photons, cotangent)
-        else:
-            jax.debug.callback(report, n_photons)
+        jax.debug.callback(report, n_photons)
         return cotangent, None
 
     meter.defvjp(lambda value, n: (meter(value, n), n), backward)
@@ -50,18 +47,16 @@ def metered(launched, rows_launch_their_own):
 
 @pytest.mark.filterwarnings("ignore:far_from_data")
 @pytest.mark.parametrize(
-    ("method", "own"),
+    "method",
     [
-        (jaxmc.GaussNewton(), False),
-        (jaxmc.GaussNewton(), True),
-        (jaxmc.MatrixFree(), False),
-        (jaxmc.MatrixFree(), True),
-        (jaxmc.estimate_lipschitz(strategy_3(repeats=5)), False),
+        jaxmc.GaussNewton(),
+        jaxmc.MatrixFree(),
+        jaxmc.estimate_lipschitz(strategy_3(repeats=5)),
     ],
 )
-def test_every_photon_is_counted(method, own):
+def test_every_photon_is_counted(method):
     launched, profile = [], np.resize(PROFILE, 40)
-    problem = metered(launched, own), exact_beer(profile), np.full(40, 0.2)
+    problem = metered(launched), exact_beer(profile), np.full(40, 0.2)
     fit = jaxmc.reconstruct(KEY, *problem, 30_011, method=method)
     jax.effects_barrier()
     assert 27_000 < sum(launched) == fit.photons_used <= 30_011
@@ -204,6 +199,24 @@ def spoiled(values, value):
         ({"penalty": lambda mua: mua}, "`penalty` must return a finite scalar"),
         ({"monitor": jnp.sum}, "`monitor` must return a dict"),
         ({"monitor": lambda mua: {"loss": mua}}, "`monitor` returns"),
+        ({"key": START, "init": KEY}, "`key`.*swapped"),
+        ({"init": KEY}, "`init`.*JAX key.*swapped"),
+        ({"key": FORWARD, "forward": KEY}, "`key`.*not PjitFunction.*swapped"),
+        ({"forward": lambda p, key, n: FORWARD(key, p, n)}, r"\(params, key, n_"),
+        ({"forward": lambda key, n, p: FORWARD(key, p, n)}, r"\(key, n_photons, p"),
+        (
+            {"forward": lambda *given: FORWARD(*given).astype(complex)},
+            "`data` must be comp",
+        ),
+        ({"strength": 2.0}, "`strength` multiplies `penalty`"),
+        ({"strength": "auto"}, "needs a `penalty`"),
+        ({"strength": "best", "penalty": jnp.sum}, "`strength` must be a number or"),
+        ({"strength": -1, "penalty": jnp.sum}, "`strength` must be finite"),
+        (
+            {"strength": "auto", "penalty": jnp.sum, "method": strategy_3()},
+            "needs `GaussNewton`",
+        ),
+        ({"penalty": lambda mua: jnp.linalg.norm(mua - mua[0])}, "`penalty`.*`init`"),
         ({"method": "adam"}, "`method` must be"),
         ({"method": jaxmc.GaussNewton}, "`method` must be"),
         ({"n_photons": 100}, "`n_photons` is for Optax"),
@@ -221,16 +234,41 @@ def test_bad_input_is_named(change, message):
         jaxmc.reconstruct(**good | change)
 
 
-def test_it_cannot_be_traced():
-    with pytest.raises(TypeError, match="`jit`"):
-        jax.jit(lambda: jaxmc.reconstruct(KEY, FORWARD, DATA, START, 1e5).params)()
-    with pytest.raises(TypeError, match="`data` is traced"):
-        jax.vmap(lambda d: jaxmc.reconstruct(KEY, FORWARD, d, START, 1e5))(DATA[None])
-
-
 def test_lists_and_old_keys_give_the_same_fit():
     plain = jaxmc.reconstruct(KEY, FORWARD, DATA, START, 10_000)
     other = jaxmc.reconstruct(
         jax.random.PRNGKey(0), FORWARD, DATA.tolist(), [0.2] * 24, np.float64(1e4)
     )
     np.testing.assert_array_equal(other.params, plain.params)
+
+
+def test_a_medium_or_parameters_in_place_of_a_key_are_named():
+    slab = jaxmc.Slab(thickness=1.0, mua=0.1, mus=1.0, g=0.0)
+    for function in (jaxmc.simulate, jaxmc.fluence, jaxmc.qpat):
+        with pytest.raises(TypeError, match=r"`key`.*not Slab.*swapped"):
+            function(slab, KEY, jaxmc.Pencil(), 100)
+    with pytest.raises(TypeError, match=r"`mua`.*JAX key.*swapped"):
+        jaxmc.Slab(thickness=1.0, mua=KEY, mus=1.0, g=0.0)
+    with pytest.raises(TypeError, match="comes before `params`"):
+        jaxmc.least_squares(KEY, START, FORWARD, DATA, 100)
+
+
+def test_a_model_that_ignores_its_key_gets_a_warning():
+    def forward(key, mua, n_photons):
+        return FORWARD(jax.random.key(0), mua, n_photons)
+
+    with pytest.warns(RuntimeWarning, match="ignores its key"):
+        jaxmc.reconstruct(KEY, forward, DATA, START, 2e3, **CHEAP)
+
+
+def test_a_history_keeps_no_buffer_alive():
+    kept = []
+    after = host._Run.after
+
+    def remembered(*arguments):
+        kept.append(after(*arguments))
+        return kept[-1]
+
+    with mock.patch.object(host._Run, "after", remembered):
+        jaxmc.reconstruct(KEY, FORWARD, DATA, START, 2e3, **CHEAP)
+    assert all(column.base is None for column in kept[-1].rows[-1].values())

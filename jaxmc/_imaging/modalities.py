@@ -42,6 +42,7 @@ def qpat(
         key: As for `simulate`, like `medium`, `source`, `n_photons` and `adjoint`.
         grueneisen: A scalar, or a value for each cell.
     """
+    key = as_key(key)
     grueneisen = _for_each_cell("grueneisen", grueneisen, medium)
     light = fluence(key, medium, source, n_photons, adjoint=adjoint)
     return grueneisen * medium.mua * light
@@ -68,9 +69,10 @@ def umot(
         n_photons: Shared between the two, so at least 2.
         focus: The efficiency of modulation: a scalar, or a value for each cell.
     """
+    key = as_key(key)
     focus = _for_each_cell("focus", focus, medium)
     require_type("detector", detector, AbstractSource, "a source such as Pencil()")
-    first_key, second_key = jax.random.split(as_key(key))
+    first_key, second_key = jax.random.split(key)
     first, second = halves(n_photons)
     sent = fluence(first_key, medium, source, first, adjoint=adjoint)
     try:

@@ -1,4 +1,4 @@
-"""A Jacobian in which light responds as diffusion says. Its products take no photons."""
+"""A Jacobian in which light responds by diffusion. Its products take no photons."""
 
 from typing import Any, NamedTuple
 
@@ -84,7 +84,7 @@ class DiffusionJacobian(AbstractJacobian):
         leaves = range(len(problem.unknowns.layout.shapes))
         rest = tuple(i for i in leaves if i not in guided)
         return DiffusionJacobian(
-            guided, mode, WholeJacobian((), rest) if rest else None
+            guided, mode, WholeJacobian.by_differences(problem, rest) if rest else None
         )
 
     def _calls(self, problem: Problem) -> int:
@@ -124,8 +124,11 @@ class DiffusionJacobian(AbstractJacobian):
         has_light = bool(problem.model.simulations)
         memory = memory._replace(is_poor=memory.is_poor | (site.is_doubted & has_light))
         # Each call gets its fewest photons first, so no part can crowd out another.
-        part = (photons - self.fewest_photons(problem)) / self._shares(memory)
-        n_photons = call_size(part, self.mode.passes)
+        part = (photons - site.grain * self.fewest_photons(problem)) / self._shares(
+            memory
+        )
+        fewest = site.grain * FEWEST_PHOTONS
+        n_photons = call_size(part + fewest * self.mode.passes, self.mode.passes)
         with requested(_GUIDED):
             value, push, pull = both_products(
                 lambda point: problem.predict(keys[0], point, n_photons, self.guided),
@@ -135,13 +138,13 @@ class DiffusionJacobian(AbstractJacobian):
         linear = Linear(lambda step: slope * push(step), lambda row: pull(slope * row))
         spent = PhotonCount.of(n_photons) * self.mode.passes
         if has_light:
-            n_photons = call_size(part, _PROBE_CALLS)
+            n_photons = call_size(part + fewest * _PROBE_CALLS, _PROBE_CALLS)
             spent += (PhotonCount.of(n_photons) * _PROBE_CALLS).only_if(memory.is_poor)
             linear, memory = self._probed(
                 problem, keys[1], memory, site, linear, n_photons
             )
         if self.columns:
-            own = 2 * part + self.columns.fewest_photons(problem)
+            own = 2 * part + site.grain * self.columns.fewest_photons(problem)
             columns, kept, more = self.columns.linearize(
                 problem, keys[2], memory.columns, site, own, most - spent.rounded()
             )

@@ -28,6 +28,7 @@ class Site(NamedTuple):
         residual: The weighted residuals.
         level: What they would be if each datum were wrong by its own size.
         is_doubted: Whether the last step did worse than its Jacobian promised.
+        grain: Multiplies the fewest photons that a call of `forward` may get.
     """
 
     point: Array
@@ -37,6 +38,7 @@ class Site(NamedTuple):
     residual: Array
     level: Array
     is_doubted: Array
+    grain: Array
 
 
 class Linear(NamedTuple):
@@ -96,7 +98,7 @@ class AbstractJacobian(eqx.Module):
     def reviewed(
         self, problem: Problem, memory: Any, site: Site, steps: Array, blur: Array
     ) -> Any:
-        """The memory after the first of `steps`. The others are moves that noise causes.
+        """The memory after the first of `steps`. The others are moves from noise.
 
         `blur` is the relative variance that the Jacobian's noise gave them, or NaN.
         """

@@ -62,6 +62,23 @@ class WholeJacobian(AbstractJacobian):
     differenced: tuple[int, ...]
 
     @staticmethod
+    def by_differences(
+        problem: Problem, leaves: tuple[int, ...], replayed: tuple[int, ...] = ()
+    ) -> "WholeJacobian":
+        layout = problem.unknowns.layout
+        count = len(layout.indices(leaves))
+        if count > max(
+            _FEW_UNKNOWNS, min(_MOST_ROWS, _MOST_ROW_CELLS // problem.data.size)
+        ):
+            names = ", ".join(f"init{layout.paths[i]}" for i in leaves)
+            raise ValueError(
+                f"`forward` has no derivative by {names}, whose {count:,} unknowns are "
+                "too many for differences. If only some of them have none, such as a "
+                "thickness or an index, give those an array of their own."
+            )
+        return WholeJacobian(replayed, leaves)
+
+    @staticmethod
     def of(problem: Problem) -> "WholeJacobian":
         """Replays what has a derivative, unless differences are clearly better.
 
@@ -78,7 +95,7 @@ class WholeJacobian(AbstractJacobian):
         replayed = model.differentiable(Request(_rule(problem), by_mua_alone=True))
         if len(layout.indices(others(replayed))) > _FEW_UNKNOWNS:
             replayed = model.differentiable(Request(_rule(problem)))
-        return WholeJacobian(replayed, others(replayed))
+        return WholeJacobian.by_differences(problem, others(replayed), replayed)
 
     @staticmethod
     def is_cheap(problem: Problem) -> bool:

@@ -117,6 +117,7 @@ class DirectSolver(AbstractSolver):
             ),
             strength=sub.strength,
             imbalance=_imbalance(sub, matrix, prior, found),
+            is_detour=jnp.array(False),
             penalty_is_finite=found.is_finite | (not sub.problem.has_penalty),
         )
         return step, review(sub, scale, found.step, root), memory

@@ -78,13 +78,14 @@ def review(sub: Subproblem, scale: Array, step: Array, root: Array) -> Review:
     # but it is no accident, so it must be well inside that noise.
     allowed = _RARE * (known.ours + known.rounding) + known.theirs / 2
     size = jnp.maximum(1, jnp.abs(sub.trial) / scale)
+    is_swamped = (known.theirs * widening[1] > size) & (known.theirs > known.ours)
     return Review(
         residual=site.residual + dot(matrix, taken),
         left_over=found.left_over,
         is_stationary=jnp.all((jnp.abs(remaining) <= allowed) | known.is_open),
         errors=scale * errors,
         correlation=dot(units.T, units),
-        is_amplified=jnp.any((known.theirs * widening[1] > size) & ~known.is_open),
+        is_amplified=jnp.any(is_swamped & ~known.is_open),
     )
 
 

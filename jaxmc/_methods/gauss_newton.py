@@ -40,7 +40,7 @@ class GaussNewton(LevenbergMarquardt):
 
 
 class MatrixFree(LevenbergMarquardt):
-    """The steps of `GaussNewton` with a Jacobian that takes no photons, for large problems.
+    """`GaussNewton` for large problems, with a Jacobian that takes no photons.
 
     Each `simulate` in `forward` gets the derivative of `Diffusion`, and all else is
     differentiated exactly. Residuals still come from Monte Carlo, so a fit to exact

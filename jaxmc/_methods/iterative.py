@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._jacobians.linear import dot, ratio
 from .._problem import Problem
+from . import retreat
 from .conjugate_gradients import NormalEquations
 from .subproblem import AbstractSolver, Pace, Review, Step, Subproblem, data_variance
 
@@ -18,11 +19,18 @@ _STEP, _OURS, _THEIRS, _PENALTY, _DRAWS = range(5)
 _PULL_TO_LEVEL = 0.02
 
 
-class Diagonals(NamedTuple):
-    """Running estimates of the diagonals of A^T A and of the penalty's curvature."""
+class Memory(NamedTuple):
+    """What one step hands to the next.
+
+    Attributes:
+        data: A running estimate of the diagonal of A^T A.
+        penalty: Likewise of the penalty's curvature.
+        retreats: How many may still be made: none, once a step has been taken.
+    """
 
     data: Array
     penalty: Array
+    retreats: Array
 
 
 class _Solutions(NamedTuple):
@@ -47,8 +55,7 @@ class IterativeSolver(AbstractSolver):
     """One Newton step from the last trial, with products by A and its transpose alone.
 
     Damping spares each leaf's mean, so scalars and a map's overall level are mended
-    before its detail. In too dark a medium, the detail alone would feed starved cells
-    until they were black. A search multiplies positive unknowns by exp(step), in which
+    before its detail. A search multiplies positive unknowns by exp(step), in which
     an unknown gain trades against absorption along a straight line.
 
     Attributes:
@@ -73,24 +80,35 @@ class IterativeSolver(AbstractSolver):
     most_jitter: float = 0.25
     is_for_maps: ClassVar[bool] = True
 
-    def init(self, problem: Problem) -> Diagonals:
-        return Diagonals(jnp.zeros_like(problem.start), jnp.zeros_like(problem.start))
+    def init(self, problem: Problem) -> Memory:
+        zeros = jnp.zeros_like(problem.start)
+        return Memory(zeros, zeros, jnp.int32(retreat.MOST_RETREATS))
 
     def solve(
-        self, key: PRNGKeyArray, sub: Subproblem, memory: Diagonals
-    ) -> tuple[Step, Review, Diagonals]:
+        self, key: PRNGKeyArray, sub: Subproblem, memory: Memory
+    ) -> tuple[Step, Review, Memory]:
         problem, site = sub.problem, sub.site
         probe_key, noise_key = jax.random.split(key)
-        residual = site.residual + sub.linear.push(sub.trial - site.point)
+        darkness = retreat.darkness(problem, site.point)
+        images = jax.lax.map(
+            sub.linear.push, jnp.stack([sub.trial - site.point, darkness])
+        )
+        residual = site.residual + images[0]
+        retreats = (
+            (memory.retreats > 0)
+            & retreat.is_too_dark(site, images[1])
+            & ~sub.is_pooling
+        )
         gradient, squares = self._probe(probe_key, sub, residual)
         scale = sub.scales(jnp.sqrt(squares), _PULL_TO_LEVEL)
         linear, change = sub.linear.scaled(scale), scale / site.scale
         taken = (sub.trial - site.point) / scale
         pull, curvature = sub.penalty_near(scale, taken)
         stiffness = self._stiffness(probe_key, sub, curvature)
-        fresh = Diagonals(squares * change**2, stiffness)
-        memory = jax.tree.map(
-            lambda old, new: jnp.where(old > 0, (old + new) / 2, new), memory, fresh
+        memory = Memory(
+            data=_running(memory.data, squares * change**2),
+            penalty=_running(memory.penalty, stiffness),
+            retreats=jnp.where(retreats, memory.retreats - 1, 0),
         )
         strength = sub.strength
 
@@ -137,7 +155,7 @@ class IterativeSolver(AbstractSolver):
         )
         roughness = strength * jnp.sum(drawn * curvature(drawn))
         result = Step(
-            point=point,
+            point=jnp.where(retreats, retreat.retreated(site.point, darkness), point),
             scale=scale,
             damping=jnp.where(sub.is_last, floor / unit, sub.damping),
             stiffness=ratio(2 * jnp.abs(gain), jnp.sum(step**2)) / unit,
@@ -148,6 +166,7 @@ class IterativeSolver(AbstractSolver):
             effects=jnp.zeros_like(residual),
             strength=strength,
             imbalance=roughness / found.gains[_PENALTY],
+            is_detour=retreats,
             penalty_is_finite=jnp.isfinite(pull + stiffness).all(),
         )
         return result, self._review(sub, scale, residual, found, memory), memory
@@ -227,8 +246,8 @@ class IterativeSolver(AbstractSolver):
         empty = _Solutions(
             jnp.outer(each, pull), each, each, each, jnp.zeros_like(pull)
         )
-        jobs = _DRAWS if sub.problem.chooses_strength else _THEIRS
-        jobs = jnp.where(sub.is_last, _DRAWS + self.draws, jobs).astype(jnp.int32)
+        usual = _DRAWS if sub.problem.chooses_strength else _THEIRS
+        jobs = jnp.where(sub.is_last, _DRAWS + self.draws, usual).astype(jnp.int32)
         return jax.lax.fori_loop(jnp.int32(0), jobs, solve, empty)
 
     def _shortened(self, sub: Subproblem, step: Array, gain: Array) -> Array:
@@ -250,7 +269,7 @@ class IterativeSolver(AbstractSolver):
         scale: Array,
         residual: Array,
         found: _Solutions,
-        diagonals: Diagonals,
+        diagonals: Memory,
     ) -> Review:
         problem = sub.problem
         is_free = problem.lower < problem.upper
@@ -302,6 +321,10 @@ def _variance(sub: Subproblem, found: _Solutions) -> Array:
     if sub.problem.data.size <= sub.trial.size and not sub.problem.has_penalty:
         return data_variance(sub, excess, jnp.zeros(()))
     return data_variance(sub, excess, jnp.sum(sub.noise**2) - found.fitted[_THEIRS])
+
+
+def _running(old: Array, new: Array) -> Array:
+    return jnp.where(old > 0, (old + new) / 2, new)
 
 
 def _signs(key: PRNGKeyArray, like: Array) -> Array:

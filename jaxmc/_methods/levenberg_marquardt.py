@@ -19,6 +19,11 @@ from .strength import first_strength, rebalanced
 from .subproblem import AbstractSolver, Step, Subproblem
 from .weighting import Loss, Weighting
 
+# Two steps' worth is kept to evaluate the result, and a search needs a few.
+_FEWEST_STEPS = 6
+# Enough for 16,000 simulations. A model that is still NaN is so for another reason.
+_COARSEST = 2.0**10
+
 
 class Control(eqx.Module):
     """How the damping and the sample answer to a step. Nothing here has a unit.
@@ -57,6 +62,7 @@ class State(NamedTuple):
         is_pooling: Whether the search is over.
         is_settled: Whether the step was short enough to pool across.
         failures: Steps in a row that were taken back.
+        grain: See `draw`.
         has_felt: Whether any derivative has yet been other than zero.
         jacobian: The Jacobian's memory, and `solver` the solver's.
     """
@@ -70,6 +76,7 @@ class State(NamedTuple):
     is_pooling: Array
     is_settled: Array
     failures: Array
+    grain: Array
     has_felt: Array
     has_ended: Array
     jacobian: Any
@@ -103,7 +110,7 @@ class LevenbergMarquardt(AbstractMethod):
         return Control()
 
     def _check(self, problem: Problem) -> None:
-        least = 6 * self._least_step(problem)
+        least = _FEWEST_STEPS * self._least_step(problem)
         if problem.budget < least:
             raise ValueError(
                 f"`budget` is {problem.budget}, but {self._name} needs {least} for a "
@@ -117,7 +124,9 @@ class LevenbergMarquardt(AbstractMethod):
         jacobian, solver = self._parts(problem)
         start, zero, no = problem.start, jnp.zeros(()), jnp.array(False)
         unknown, ones = jnp.full_like(start, jnp.nan), jnp.ones(problem.data.size)
-        scale = typical_sizes(problem, start, jnp.full_like(start, jnp.inf), 0.5)
+        scale = typical_sizes(
+            problem, start, jnp.full_like(start, jnp.inf), jnp.ones_like(start), 0.5
+        )
         damping = jnp.asarray(self._control.first_damping, float)
         size = problem.photons.rounded() * solver.pace.first
         return State(
@@ -133,6 +142,7 @@ class LevenbergMarquardt(AbstractMethod):
                 0 * ones,
                 problem.strength,
                 zero,
+                no,
                 ~no,
             ),
             sample=Sample.empty(problem, start),
@@ -143,6 +153,7 @@ class LevenbergMarquardt(AbstractMethod):
             is_pooling=no,
             is_settled=no,
             failures=jnp.int32(0),
+            grain=zero,
             has_felt=no,
             has_ended=no,
             jacobian=jacobian.init(problem),
@@ -158,7 +169,11 @@ class LevenbergMarquardt(AbstractMethod):
         )
 
     def cost(self, problem: Problem, state: State) -> Array:
-        return jnp.where(state.has_ended, jnp.inf, self._least_step(problem))
+        return jnp.where(
+            state.has_ended,
+            jnp.inf,
+            jnp.maximum(state.grain, 1) * self._least_step(problem),
+        )
 
     def result(self, problem: Problem, state: State) -> Array:
         return jnp.where(state.has_ended, state.evaluated, state.step.point)
@@ -178,11 +193,22 @@ class LevenbergMarquardt(AbstractMethod):
         wanted = jacobian.wanted_photons(
             problem, state.jacobian, state.size, state.is_pooling
         )
-        plan = schedule.plan(
-            problem, photons_left, state.size, wanted, jacobian.fewest_photons(problem)
-        )
+        fewest = jacobian.fewest_photons(problem)
+        grain = jnp.maximum(state.grain, 1)
+        plan = schedule.plan(problem, photons_left, state.size, wanted, fewest, grain)
         is_first = state.sample.photons == 0
-        fresh, spent = draw(problem, keys[0], state.step.point, plan.sample)
+        coarsest = photons_left.rounded() / (_FEWEST_STEPS * self._least_step(problem))
+        fresh, spent, grain = draw(
+            problem,
+            keys[0],
+            state.step.point,
+            plan.sample,
+            state.grain,
+            jnp.minimum(coarsest, _COARSEST),
+        )
+        allowed = jnp.where(
+            is_first, jnp.maximum(plan.jacobian, grain * fewest), plan.jacobian
+        )
         is_accepted, is_good, damping = self._judge(problem, state, fresh)
         state = self._weigh(problem, solver, state, fresh, is_accepted, plan.is_last)
         sample, weighting = state.sample, state.weighting
@@ -195,13 +221,14 @@ class LevenbergMarquardt(AbstractMethod):
             residual=weighting.residual(problem.data, sample.mean),
             level=weighting.level,
             is_doubted=~is_good,
+            grain=grain,
         )
         linear, memory, more = jacobian.linearize(
-            problem, keys[1], state.jacobian, site, plan.jacobian, plan.most
+            problem, keys[1], state.jacobian, site, allowed, plan.most
         )
         most_gain, within_noise = jnp.asarray(jnp.inf, float), jnp.array(False)
         if problem.stop_at_noise:
-            exact = verdict.chi_square(problem, weighting, sample)
+            exact = verdict.chi_square(problem, sample)
             within_noise = verdict.is_within_noise(problem, exact, plan.is_last)
             most_gain = verdict.share_to_gain(problem, exact) * (
                 state.loss.value + state.loss.noise
@@ -270,6 +297,7 @@ class LevenbergMarquardt(AbstractMethod):
             step=step,
             evaluated=evaluated,
             failures=failures,
+            grain=grain,
             has_felt=has_felt,
             has_ended=has_ended,
             jacobian=memory,
@@ -318,7 +346,7 @@ class LevenbergMarquardt(AbstractMethod):
         )
         doubt += jnp.maximum(astray - step.gain / 4, 0)
         has_stayed = (state.sample.photons == 0) | (
-            jnp.isfinite(gain) & (state.failures >= 2)
+            jnp.isfinite(gain) & ((state.failures >= 2) | step.is_detour)
         )
         is_accepted = has_stayed | (gain >= -doubt)
         is_good = has_stayed | (
@@ -355,7 +383,11 @@ class LevenbergMarquardt(AbstractMethod):
         )
         sample = fresh.including(older)
         # The last sample is small, and its rare large draws would spoil the weights.
-        sample = _choose(is_last & pools, sample._replace(scatter=older.scatter, draws=older.draws), sample)
+        sample = _choose(
+            is_last & pools,
+            sample._replace(scatter=older.scatter, draws=older.draws),
+            sample,
+        )
         sample = _choose(is_accepted, sample, state.sample)
         weighting = Weighting.of(
             problem.data,
@@ -391,7 +423,7 @@ class LevenbergMarquardt(AbstractMethod):
         """Enlarges the sample. Pooling begins once it is large, or time is short."""
         control, pace, step = self._control, solver.pace, state.step
         budget = problem.photons.rounded()
-        # A penalty keeps a map from fitting our noise, which still hides its curvature.
+        # A penalty keeps a map from fitting our noise, which still hides curvature.
         noise = jnp.maximum(
             step.noise_gain, state.loss.noise if solver.is_for_maps else 0
         )

@@ -42,7 +42,7 @@ def level_prior(sub: Subproblem, matrix: Array, scale: Array) -> Prior:
     """Each unknown lies within about one scale of its leaf's level.
 
     This is weighed against our own noise alone, direction by direction. If that noise
-    moves a direction by j scales, it is drawn to the level by the share j^2 / (1 + j^2):
+    moves a direction by j scales, the level draws it by the share j^2 / (1 + j^2):
     by far less than its error bar where photons determine it, and not at all as the
     budget grows. Where they do not, it keeps the fit from sliding along a valley.
     """

@@ -70,13 +70,52 @@ class Sample(NamedTuple):
 
 
 def draw(
-    problem: Problem, key: PRNGKeyArray, point: Array, photons: Array
+    problem: Problem,
+    key: PRNGKeyArray,
+    point: Array,
+    photons: Array,
+    grain: Array,
+    coarsest: Array,
+) -> tuple[Sample, PhotonCount, Array]:
+    """A sample of about `photons`, its exact cost, and the grain.
+
+    The grain multiplies the fewest photons of any call. A `forward` that shares them
+    among many simulations is NaN with too few, so a grain of 0, which is not yet known,
+    is first raised until the smallest sample is finite, or up to `coarsest`.
+    """
+
+    def attempt(loop: tuple) -> tuple:
+        _, is_known, grain, _, spent = loop
+        size = jnp.maximum(jnp.where(is_known, photons, 0), grain * SMALLEST_SAMPLE)
+        sample, cost = _draw(
+            problem, jax.random.fold_in(key, spent.low), point, size, grain
+        )
+        serves = is_known | jnp.isfinite(sample.mean).all() | (2 * grain > coarsest)
+        return (
+            ~is_known,
+            serves,
+            jnp.where(serves, grain, 2 * grain),
+            sample,
+            spent + cost,
+        )
+
+    empty, none = Sample.empty(problem, point), PhotonCount.of(0)
+    first = jnp.array(True), grain > 0, jnp.maximum(grain, 1), empty, none
+    _, _, grain, sample, spent = jax.lax.while_loop(
+        lambda loop: loop[0], attempt, first
+    )
+    return sample, spent, grain
+
+
+def _draw(
+    problem: Problem, key: PRNGKeyArray, point: Array, photons: Array, grain: Array
 ) -> tuple[Sample, PhotonCount]:
     """A sample of at most `photons`, and its exact cost."""
     empty = Sample.empty(problem, point)
     rows = len(empty.scatter)
     most = min(_MOST_BATCHES, rows + 1)
-    batches = jnp.clip(jnp.floor(photons / _EFFICIENT_BATCH), FEWEST_BATCHES, most)
+    smallest = jnp.maximum(_EFFICIENT_BATCH, grain * FEWEST_PHOTONS)
+    batches = jnp.clip(jnp.floor(photons / smallest), FEWEST_BATCHES, most)
     batches = jnp.maximum(batches, jnp.ceil(photons / MOST_PHOTONS)).astype(jnp.int32)
     size = call_size(photons, batches)
 
@@ -84,7 +123,7 @@ def draw(
         mean, scatter, spent = sums
         done = batch.astype(float)
         change = problem.predict(jax.random.fold_in(key, batch), point, size) - mean
-        # Helmert's contrasts, which are uncorrelated. The first is zero, and is replaced.
+        # Helmert's contrasts, which are uncorrelated. The first, 0, is replaced.
         contrast = change * jnp.sqrt(size.astype(float) * done / (done + 1))
         row = jnp.maximum(batch - 1, 0)
         scatter = jax.lax.dynamic_update_index_in_dim(scatter, contrast, row, 0)

@@ -20,13 +20,15 @@ def levels(problem: Problem, point: Array) -> Array:
 
 
 def typical_sizes(
-    problem: Problem, point: Array, reach: Array, pull_to_level: float
+    problem: Problem, point: Array, reach: Array, last: Array, pull_to_level: float
 ) -> Array:
     """For a positive unknown, its value drawn towards its leaf's level.
 
     Args:
         reach: For each unknown, the change that would alter the data by their own
             size. It stands in for values that say nothing of their scale, such as 0.
+        last: The sizes so far. `reach` may raise them only fourfold at a time, as an
+            unknown that hardly acts yet, such as a logarithm, may soon act strongly.
         pull_to_level: From 0 to 1. Without any, an unknown at 0 could never leave it.
     """
     parts, level = [], levels(problem, point)
@@ -35,7 +37,9 @@ def typical_sizes(
         nearest = jnp.min(reach[leaf])
         felt = nearest / jnp.linalg.norm(nearest / reach[leaf])
         felt = jnp.where(jnp.isfinite(felt), felt, 1)
-        signed = jnp.maximum(now, jnp.maximum(jnp.mean(now), jnp.minimum(felt, 1)))
+        signed = jnp.maximum(
+            now, jnp.maximum(jnp.mean(now), jnp.minimum(felt, 4 * jnp.mean(last[leaf])))
+        )
         positive = (1 - pull_to_level) * now + pull_to_level * level[leaf]
         # A leaf at or near 0 must be able to leave it.
         positive = jnp.where(

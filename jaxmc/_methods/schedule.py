@@ -38,14 +38,23 @@ def largest_sample(problem: Problem) -> Array:
 
 
 def plan(
-    problem: Problem, photons_left: PhotonCount, size: Array, wanted: Array, fewest: int
+    problem: Problem,
+    photons_left: PhotonCount,
+    size: Array,
+    wanted: Array,
+    fewest: int,
+    grain: Array,
 ) -> Plan:
     """Fits a sample of `size`, and the `wanted` photons of a Jacobian, into the rest.
 
     Args:
         fewest: The least that a Jacobian costs, if it costs any.
+        grain: Multiplies that, and the smallest sample.
     """
-    least = SMALLEST_SAMPLE + fewest
+    smallest, cheapest = grain * SMALLEST_SAMPLE, grain * fewest
+    least = smallest + cheapest
+    size = jnp.maximum(size, smallest)
+    wanted = jnp.where(wanted > 0, jnp.maximum(wanted, cheapest), 0)
     # Rounded down by more than float32 could have rounded it up.
     left = photons_left.rounded()
     left = jnp.maximum(jnp.floor(left * (1 - 2.0**-20)), least)
@@ -55,7 +64,7 @@ def plan(
     room = jnp.where(is_last, left, left - reserve)
     takes_all = is_last | (room < 1.25 * (size + wanted))
     shrunk = jnp.maximum(wanted * room / (size + wanted), jnp.minimum(wanted, room / 3))
-    shrunk = jnp.clip(shrunk, fewest, room - SMALLEST_SAMPLE)
+    shrunk = jnp.clip(shrunk, cheapest, room - smallest)
     jacobian = jnp.where(takes_all & (wanted > 0), jnp.floor(shrunk), wanted)
     sample = jnp.where(takes_all, room - jacobian, size)
     # Retries may take a tenth of what is left.

@@ -51,7 +51,9 @@ class Subproblem(NamedTuple):
     def scales(self, norms: Array, pull_to_level: float) -> Array:
         """New scales, given the norms of A's columns in the old ones."""
         reach = self.site.scale * jnp.linalg.norm(self.site.level) / norms
-        return typical_sizes(self.problem, self.site.point, reach, pull_to_level)
+        return typical_sizes(
+            self.problem, self.site.point, reach, self.site.scale, pull_to_level
+        )
 
     def box(self, scale: Array, may_touch: Array) -> tuple[Array, Array]:
         """The lowest and the highest step."""
@@ -100,6 +102,7 @@ class Step(NamedTuple):
             they cancel, their square is about the error of the linear model.
         strength: What it was taken with.
         imbalance: Over 1 if a stronger penalty would predict the data better.
+        is_detour: Whether it is to stand even if the loss rises.
         penalty_is_finite: Whether the penalty had finite derivatives.
     """
 
@@ -114,6 +117,7 @@ class Step(NamedTuple):
     effects: Array
     strength: Array
     imbalance: Array
+    is_detour: Array
     penalty_is_finite: Array
 
 

@@ -7,11 +7,13 @@ from .._problem import Problem
 from .base import Outcome, Reason, first_of, is_far
 from .sample import Sample
 from .subproblem import Review
-from .weighting import Loss, Weighting, loss_of
+from .weighting import Loss, Weighting, expected_counts, loss_of
 
 # A sum of squares that one direction of noise rules passes this many times its mean
 # about once in 16,000.
 _RARE = 16.0
+# The share of single data that may pass it, since their noise is roughly known.
+_MOST_STRAYS = 0.002
 
 
 def verdict(
@@ -22,7 +24,7 @@ def verdict(
     review: Review,
     strength: Array,
 ) -> Outcome:
-    """Judges the point of `evaluated`, which `review` describes from all of `pooled`."""
+    """Judges the point of `evaluated`, which `review` describes from `pooled`."""
     data = problem.data
     found, errors = (
         weighting.residual(data, evaluated.mean),
@@ -83,20 +85,26 @@ def _could_be_closer(
             for leaf, _ in data.leaves
         ]
     )
-    missed = 0.5 * jnp.sum(review.residual**2, where=~is_noise)
+    squares = jnp.where(is_noise, 0, review.residual**2)
+    # Each datum's own noise, and its share of all of ours, which the fit spreads about.
+    each = (weighting.root * pooled.deviation) ** 2 + 2 * noise / data.count
     allowed = _RARE * noise
     if data.noise_is_known:
+        each += weighting.noise**2
         allowed += (data.count + 3 * jnp.sqrt(2 * data.count)) / 2  # three deviations
+    # In a map, a few wrong cells would be lost in the noise of the rest.
+    strays = jnp.sum(squares > _RARE * each, where=pooled.mean != 0).astype(float)
+    misses = (squares.sum() / 2 > allowed) | (strays > _MOST_STRAYS * data.count + 1)
     unknowns = jnp.sum(problem.lower < problem.upper).astype(float)
     is_plain = (not problem.has_penalty) | (problem.strength == 0)
-    return is_plain & (data.count <= unknowns) & (missed > allowed)
+    return is_plain & (data.count <= unknowns) & misses
 
 
-def chi_square(problem: Problem, weighting: Weighting, sample: Sample) -> Loss:
+def chi_square(problem: Problem, sample: Sample) -> Loss:
     """Half of it, with the data's own noise alone for weights."""
     data, root = problem.data, problem.data.root
     if data.poisson:
-        root /= jnp.sqrt(jnp.maximum(sample.mean, jnp.maximum(data.values / 10, 1e-3)))
+        root /= jnp.sqrt(expected_counts(data, sample))
     return loss_of(root * (sample.mean - data.values), sample.errors * root[None])
 
 

@@ -12,6 +12,8 @@ from .sample import Sample
 # A prediction under this fraction of its datum is compared linearly, so that one
 # which no photon reached is a few units off, and not infinitely many.
 _LINEAR_BELOW = 0.03
+# With fewer data than this and none to spare, none is given up as too noisy.
+_FEW_DATA = 512
 
 
 def rounding() -> float:
@@ -20,7 +22,7 @@ def rounding() -> float:
 
 
 class Loss(NamedTuple):
-    """Half the squared residual less our own noise, that noise, and a standard error."""
+    """Half the squared residual less our noise, that noise, and a standard error."""
 
     value: Array
     noise: Array
@@ -69,9 +71,7 @@ class Weighting(NamedTuple):
 
         root = data.root
         if data.poisson:
-            # Reweighting by the model's own counts is Fisher scoring. Its floors keep
-            # a count that the model rules out from outweighing all the others.
-            counts = jnp.maximum(sample.mean, jnp.maximum(data.values / 10, 1e-3))
+            counts = expected_counts(data, sample)
             root /= jnp.sqrt(jnp.where(is_linear, counts, jnp.maximum(data.values, 1)))
         if data.is_relative:
             root = jnp.where(data.used, 1 / reference, 0)
@@ -110,8 +110,12 @@ class Weighting(NamedTuple):
         return 0.5 * jnp.sum((rounding() * self.level) ** 2)
 
 
-# Up to here each datum is looked at, and none should be given up as too noisy.
-_FEW_DATA = 512
+def expected_counts(data: Data, sample: Sample) -> Array:
+    """The variance of counts. Reweighting by the model's own is Fisher scoring.
+
+    The floors keep a count that the model rules out from outweighing all the others.
+    """
+    return jnp.maximum(sample.mean, jnp.maximum(data.values / 10, 1e-3))
 
 
 def loss_of(residual: Array, errors: Array) -> Loss:

@@ -4,7 +4,7 @@ import functools
 import os
 import sys
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ class _Run(NamedTuple):
     """One name for all, so that Ctrl-C cannot come between a state and its rows."""
 
     carry: loop.Carry
-    point: np.ndarray
+    point: Any
     rows: list[dict[str, np.ndarray]]
     last: loop.Stretch | None = None
 

@@ -78,7 +78,7 @@ def bits(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def like(template: Any, array: np.ndarray) -> Any:
+def like(template: Any, array: Any) -> Any:
     """Undoes `bits`."""
     if is_key(template):
         return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
@@ -89,7 +89,7 @@ def _to_host(leaf: Any) -> Any:
     return like(leaf, bits(leaf))
 
 
-def _itself(value: Any) -> Hashable:
+def _itself(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -42,7 +42,10 @@ def reconstruct(
 ) -> Fit:
     """Finds the parameters at which `forward` gives `data`, within a photon budget.
 
-    It minimizes `0.5 * sum(weights * (forward - data)**2) + strength * penalty(params)`.
+    It minimizes
+
+        0.5 * sum(weights * (forward - data)**2) + strength * penalty(params).
+
     With neither `noise` nor `weights`, `GaussNewton` and `MatrixFree` weigh each
     residual relative to the prediction, and other methods get the plain sum.
 

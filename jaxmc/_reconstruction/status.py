@@ -58,8 +58,9 @@ _ENDINGS = {
     ),
     Reason.START_NOT_FINITE: (
         "invalid",
-        "The loss at `init` is not finite: `forward` returns NaN or infinity at `init`. "
-        "Under `jit`, that is how a medium with an invalid coefficient shows.",
+        "`forward` returns NaN or infinity at `init`. Under `jit`, that is how a "
+        "medium with an invalid coefficient shows, or a simulation whose share of "
+        "`n_photons` is under 1.",
     ),
     Reason.INVALID: ("invalid", "An argument is not valid."),
 }

@@ -61,9 +61,13 @@ class _TracedHistory(History):
     """A history that JAX takes for a pytree."""
 
 
+def _columns(history: History) -> tuple[list[Any], tuple[str, ...]]:
+    return list(history.values()), tuple(history)
+
+
 jax.tree_util.register_pytree_node(
     _TracedHistory,
-    lambda history: (list(history.values()), tuple(history)),
+    _columns,
     lambda names, columns: _TracedHistory(zip(names, columns, strict=True)),
 )
 

@@ -1,0 +1,97 @@
+"""Maps of many unknowns, whose Jacobian comes from diffusion."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from noisy_models import beer, exact_beer, noisy, relative_error
+from scipy import ndimage
+
+import jaxmc
+
+KEY = jax.random.key(0)
+SHAPE = 10, 8, 8
+LAMP = jaxmc.Rectangle(corner=(0, 0, 0), edge1=(10, 0, 0), edge2=(0, 8, 0))
+MUA = np.full(SHAPE, 0.03)
+MUA[3:7, 2:6, 2:5] = 0.15
+
+
+def blur(image):
+    return (jnp.roll(image, 1, 0) + 2 * image + jnp.roll(image, -1, 0)) / 4
+
+
+def test_a_blurred_noisy_image_of_unknown_gain_through_the_users_own_jit_and_scan():
+    @jax.jit
+    def forward(key, params, n_photons):
+        volume = jaxmc.Volume(spacing=1.0, mua=params["mua"], mus=1.5, g=0.0, n=1.4)
+
+        def image(row):
+            key, side = row
+            lamp = jaxmc.Rectangle(
+                (0, 0, 8 * side), (10, 0, 0), (0, 8, 0), (0, 0, 1 - 2 * side)
+            )
+            return params["gain"] * blur(jaxmc.qpat(key, volume, lamp, n_photons // 2))
+
+        return jax.lax.map(image, (jax.random.split(key), jnp.array([0.0, 1.0])))
+
+    exact = np.asarray(forward(jax.random.key(1), {"mua": MUA, "gain": 2.3}, 1_000_000))
+    fit = jaxmc.reconstruct(
+        *(KEY, forward, np.random.default_rng(0).normal(exact, 0.02 * exact)),
+        *({"mua": np.full(SHAPE, 0.02), "gain": 1.0}, 6e5),
+        noise=0.022 * exact,
+        penalty=lambda params: jaxmc.total_variation(jnp.log(params["mua"])),
+        strength="auto",
+    )
+    assert (fit.status, fit.method) == ("converged", "MatrixFree")
+    assert relative_error(fit.params["mua"], MUA) < 0.1  # The start is 0.7 off.
+    assert abs(fit.params["gain"] / 2.3 - 1) < 0.06 and 0.6 < fit.misfit < 1.2
+    assert fit.standard_error["mua"].shape == SHAPE and 0.99 * 6e5 < fit.photons_used
+
+
+def test_a_clear_medium_ends_on_beers_law():
+    """Its light only shades what lies behind, where diffusion would shade all round."""
+
+    def forward(key, mua, n_photons):
+        volume = jaxmc.Volume(spacing=1.0, mua=mua, mus=0.0, g=0.0)
+        return jaxmc.qpat(key, volume, LAMP, n_photons)
+
+    truth = 3 * MUA
+    behind = np.exp(-np.cumsum(truth, 2))
+    data = behind * np.expm1(truth) / 80
+    fit = jaxmc.reconstruct(KEY, forward, data, np.full(SHAPE, 0.03), 4e6)
+    # Each column's count of photons is off by 0.5 %, which depth amplifies up to 6 times.
+    assert fit.status == "converged" and relative_error(fit.params, truth) < 0.025
+
+
+def smoothed(image):
+    return (image + jnp.roll(image, 1, 0) / 3) * 0.75
+
+
+def smoothed_outside_jax(image, shift=1):
+    def function(image):
+        weights = [0, 0.75, 0.25][::shift]
+        return ndimage.convolve1d(np.asarray(image), weights, 0, mode="wrap")
+
+    return jax.pure_callback(
+        function, jax.ShapeDtypeStruct(image.shape, image.dtype), image
+    )
+
+
+@pytest.mark.parametrize(
+    ("forwards", "backwards"),
+    [
+        (smoothed, lambda row: smoothed(row[::-1])[::-1]),
+        (smoothed_outside_jax, lambda row: smoothed_outside_jax(row, -1)),
+    ],
+    ids=["in JAX", "outside JAX"],
+)
+def test_an_operator_with_a_custom_vjp_and_no_forward_mode(forwards, backwards):
+    operator = jax.custom_vjp(lambda image: forwards(image))
+    operator.defvjp(
+        lambda image: (forwards(image), None), lambda _, row: (backwards(row),)
+    )
+    truth = np.random.default_rng(0).uniform(0.05, 0.3, (30, 20))
+    forward = jax.jit(noisy(lambda mua: operator(beer(mua))))
+    data = smoothed(jnp.asarray(exact_beer(truth), float))
+    fit = jaxmc.reconstruct(KEY, forward, data, np.full(truth.shape, 0.1), 1e6)
+    assert fit.status == "converged" and relative_error(fit.params, truth) < 0.01
