@@ -55,6 +55,7 @@ class AbstractAdjoint(eqx.Module):
         """The forward run, with this rule as its derivative by `optics`."""
 
 
+@eqx.filter_jit  # A value and a rule's forward pass then share one trace.
 def walk_forward(setup: Run, job: Forward) -> tuple[Outputs, dict[Any, Array]]:
     """The outputs, and all of the job's sums."""
     sums = run(job, setup.walk, setup.forward_seed, setup.photons)

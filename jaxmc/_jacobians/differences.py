@@ -15,6 +15,8 @@ from .linear import Site, ratio
 _BEND = 0.12
 # Of the data's size. An odd function has no bend, and this stops it saturating.
 _RESPONSE = 0.3
+# Of the data's size. A change under this that is lost in noise was far too narrow.
+_FAINT = 1e-3
 # A width changes by at most this in one try, as the rules hold only near it.
 _LARGEST_CHANGE = 8.0
 # Enough for a first guess to be wrong by a factor of 1e7.
@@ -77,8 +79,11 @@ class Differences(NamedTuple):
             slopes = near - ratio(s, t - s) * (far - near)
             bends = ratio(widths[None, :, None], t - s) * (far - near)
             weights = widths[None, :, None] * site.slope[None, None]
-            factor, is_lost = _correction(slopes * weights, bends * weights, site.level)
-            wrong = jnp.any((factor < 0.5) | (is_lost & is_first & (widths > 0)))
+            room = ratio(site.scale[self.columns], widths)
+            factor, is_faint = _correction(
+                slopes * weights, bends * weights, site.level, room
+            )
+            wrong = jnp.any((factor < 0.5) | (is_faint & is_first & (widths > 0)))
             widths = jnp.minimum(widths * factor, _WIDEST * self.first_widths(problem))
             spent += PhotonCount.of(n_photons) * self.calls
             return tries + 1, wrong, jnp.swapaxes(slopes, 1, 2), widths, spent
@@ -132,30 +137,43 @@ class Differences(NamedTuple):
         return (values[:, 1:] - values[:, :1]).reshape(self.groups, *offsets.shape, -1)
 
 
-def _correction(linear: Array, quadratic: Array, level: Array) -> tuple[Array, Array]:
-    """The factor on each width, and whether its response is lost in noise."""
+def _correction(
+    linear: Array, quadratic: Array, level: Array, room: Array
+) -> tuple[Array, Array]:
+    """The factor on each width, and whether it changed next to nothing.
+
+    Args:
+        linear: Each group's weighted change over a width, and `quadratic` its bend.
+        room: The factor that would make a width its unknown's scale.
+    """
     whole = jnp.sum(level**2)
     rounding = (4 * jnp.finfo(level.dtype).eps) ** 2 * whole
 
     def power(groups: Array) -> tuple[Array, Array, Array]:
         """Of the mean: as found, of its noise, and what stands clear of that."""
-        found = jnp.sum(groups.mean(0) ** 2, 1)
-        noise = jnp.sum(groups.var(0, ddof=1), 1) / len(groups) + rounding
-        return found, noise, jnp.maximum(found - 4 * noise, 0)  # two standard errors
+        found = jnp.sum(groups.mean(0) ** 2, 1) + rounding
+        variances = groups.var(0, ddof=1) / len(groups)
+        noise = variances.sum(1) + rounding
+        chance = 3 * (jnp.linalg.norm(variances, axis=1) + rounding)
+        return found, noise, jnp.maximum(found - noise - chance, 0)
 
     response, noise, sure_response = power(linear)
-    bend, bend_noise, sure_bend = power(quadratic)
-    is_lost = (sure_response == 0) & (sure_bend == 0)
-    # Wider if the bend is surely small, or if noise is over a tenth of the slope.
-    wider = _BEND * jnp.sqrt(response / jnp.maximum(bend, bend_noise))
-    wider = jnp.maximum(wider, jnp.where(100 * noise > response, 1.5, 1))
-    wider = jnp.where(is_lost, _LARGEST_CHANGE / 2, wider)
-    allowed = jnp.fmin(
-        jnp.where(sure_bend > 0, _BEND * jnp.sqrt(response / sure_bend), jnp.inf),
-        _RESPONSE * jnp.sqrt(whole / sure_response),
+    bend, _, sure_bend = power(quadratic)
+    is_faint = (response + bend < _FAINT**2 * whole) & (sure_response + sure_bend == 0)
+    # Wider if the bend is small even with its noise. Noise over a tenth of the slope
+    # may hide the bend, so that widens only up to the scale.
+    wider = jnp.maximum(_BEND * jnp.sqrt(response / bend), 1)
+    is_noisy = 100 * noise > response
+    wider = jnp.where(is_noisy, jnp.minimum(2, room), wider)
+    wider = jnp.where(is_faint, _LARGEST_CHANGE, wider)
+    allowed = jnp.minimum(
+        _BEND * jnp.sqrt(response / sure_bend),
+        jnp.maximum(
+            _RESPONSE * jnp.sqrt(whole / response),
+            jnp.minimum(_RESPONSE * jnp.sqrt(whole / sure_response), 1),
+        ),
     )
-    factor = jnp.clip(jnp.minimum(wider, allowed), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    narrowest = 1 / _LARGEST_CHANGE
+    factor = jnp.clip(jnp.minimum(wider, allowed), narrowest, _LARGEST_CHANGE)
     # A point at which the model is not valid, such as g = 1, was too far away.
-    return jnp.where(
-        jnp.isfinite(response + bend), factor, 1 / _LARGEST_CHANGE
-    ), is_lost
+    return jnp.where(jnp.isfinite(response + bend), factor, narrowest), is_faint

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._adjoints import AdjointMC
 from .._adjoints.replay import OwnPathReplay
 from .._adjoints.request import Request, requested
+from .._adjoints.stand_in import StandIn
 from .._count import PhotonCount
 from .._problem import Problem
 from .differences import Differences
@@ -92,9 +93,10 @@ class WholeJacobian(AbstractJacobian):
 
         if layout.size <= _FEW_UNKNOWNS and not has_few_rows(problem):
             return WholeJacobian((), others(()))
-        replayed = model.differentiable(Request(_rule(problem), by_mua_alone=True))
+        rule = _rule(problem) and StandIn()  # Replay can differentiate all that it can.
+        replayed = model.differentiable(Request(rule, by_mua_alone=True))
         if len(layout.indices(others(replayed))) > _FEW_UNKNOWNS:
-            replayed = model.differentiable(Request(_rule(problem)))
+            replayed = model.differentiable(Request(rule))
         return WholeJacobian.by_differences(problem, others(replayed), replayed)
 
     @staticmethod

@@ -89,6 +89,10 @@ class DirectSolver(AbstractSolver):
         unit = jnp.where(unit > 0, unit, 1)
         found = self._minimum(sub, matrix, prior, scale, unit)
         left, values, right, root = found.factors
+        stretched = jnp.clip(_stretched(linear, found), *sub.box(scale, sub.is_pooling))
+        found = found._replace(
+            step=jnp.where(jnp.isfinite(prior.cost(stretched)), stretched, found.step)
+        )
 
         # Each direction's part in the residual's errors, and in the gradient's.
         inverse = 1 / (values**2 + found.damping)
@@ -97,7 +101,9 @@ class DirectSolver(AbstractSolver):
             rest = sub.site.residual + dot(matrix, found.step)
             errors = jnp.concatenate([errors, dot(dot(rest, linear.errors), right.T)])
         jitter = dot(errors.sum(0) * inverse, right)
-        blurs = (_blur(linear, found, move) for move in (found.step, jitter))
+        blurs = jax.vmap(lambda move: _blur(linear, found, move))(
+            jnp.stack([found.step, jitter])
+        )
         gain = 0.5 * found.damping * jnp.sum(found.step**2) - found.cost
         if (
             not sub.problem.has_penalty
@@ -110,8 +116,9 @@ class DirectSolver(AbstractSolver):
             stiffness=ratio(-2 * found.cost, jnp.sum(found.step**2)) / unit,
             gain=gain,
             noise_gain=0.5 * jnp.sum(errors**2 * inverse[None]),
+            jacobian_gain=0.5 * jnp.sum(errors[len(sub.errors) :] ** 2 * inverse[None]),
             jitter=scale * jitter,
-            blur=jnp.maximum(*blurs),
+            blur=blurs.max(),
             effects=ratio(
                 jnp.linalg.norm(matrix * found.step[None], axis=1), sub.site.level
             ),
@@ -120,7 +127,10 @@ class DirectSolver(AbstractSolver):
             is_detour=jnp.array(False),
             penalty_is_finite=found.is_finite | (not sub.problem.has_penalty),
         )
-        return step, review(sub, scale, found.step, root), memory
+        last = review(sub, scale, found.step, root)
+        # A Jacobian that is half noise finds a short step anywhere.
+        is_known = ~(blurs[0] > 1)
+        return step, last._replace(is_stationary=last.is_stationary & is_known), memory
 
     def _minimum(
         self, sub: Subproblem, matrix: Array, prior: Prior, scale: Array, unit: Array
@@ -204,6 +214,21 @@ class DirectSolver(AbstractSolver):
         gains = jnp.sum(steps * slopes[None] - (values * steps) ** 2 / 2, 1)
         is_safe &= gains <= sub.most_gain
         return jnp.min(jnp.where(is_safe, dampings, dampings[-1]))
+
+
+def _stretched(linear: Linear, found: _Iterate) -> Array:
+    """The step without the curvature that the Jacobian's noise adds to each direction.
+
+    That estimate is itself noisy, so it may lengthen a direction only fourfold.
+    """
+    if linear.errors is None:
+        return found.step
+    left, values, right, _ = found.factors
+    images = dot(linear.errors, right.T)
+    outside = jnp.sum(images**2, (0, 1)) - jnp.sum(dot(left.T, images) ** 2, (0, 1))
+    added = jnp.clip(outside, 0, 0.75 * values**2)
+    stretch = added / (values**2 - added + found.damping)
+    return found.step + dot(stretch * dot(right, found.step), right)
 
 
 def _blur(linear: Linear, found: _Iterate, move: Array) -> Array:

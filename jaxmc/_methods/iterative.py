@@ -161,6 +161,7 @@ class IterativeSolver(AbstractSolver):
             stiffness=ratio(2 * jnp.abs(gain), jnp.sum(step**2)) / unit,
             gain=gain,
             noise_gain=found.gains[_OURS] / 2,
+            jacobian_gain=jnp.zeros(()),
             jitter=scale * found.steps[_OURS],
             blur=jnp.asarray(jnp.nan, float),
             effects=jnp.zeros_like(residual),
@@ -308,12 +309,9 @@ class _Prior(NamedTuple):
     damping: Array
 
     def draw(self, signs: Array, deviation: Array) -> Array:
-        """Noise whose covariance is about their curvature, as in a posterior."""
+        """Noise as in a posterior. Where only damping holds, it moves by one scale."""
         penalty = self.curvature(ratio(signs, jnp.sqrt(self.diagonal)))
-        return (
-            deviation * jnp.sqrt(self.strength) * penalty
-            + jnp.sqrt(self.damping) * signs
-        )
+        return deviation * jnp.sqrt(self.strength) * penalty + self.damping * signs
 
 
 def _variance(sub: Subproblem, found: _Solutions) -> Array:

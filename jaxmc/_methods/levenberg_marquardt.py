@@ -11,12 +11,14 @@ from jaxtyping import Array, PRNGKeyArray
 from .._count import PhotonCount
 from .._jacobians import AbstractJacobian, Site
 from .._problem import Problem
-from . import schedule, verdict
+from . import schedule
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
+from .discrepancy import Discrepancy, discrepancy
 from .sample import SMALLEST_SAMPLE, Sample, draw
 from .scales import typical_sizes
 from .strength import first_strength, rebalanced
 from .subproblem import AbstractSolver, Step, Subproblem
+from .verdict import verdict
 from .weighting import Loss, Weighting
 
 # Two steps' worth is kept to evaluate the result, and a search needs a few.
@@ -130,21 +132,7 @@ class LevenbergMarquardt(AbstractMethod):
         damping = jnp.asarray(self._control.first_damping, float)
         size = problem.photons.rounded() * solver.pace.first
         return State(
-            step=Step(
-                start,
-                scale,
-                damping,
-                zero,
-                zero,
-                zero,
-                0 * start,
-                zero,
-                0 * ones,
-                problem.strength,
-                zero,
-                no,
-                ~no,
-            ),
+            step=Step.none(start, scale, damping, problem.strength, ones),
             sample=Sample.empty(problem, start),
             weighting=Weighting(ones, ones, ones, ones, ones < 0),
             loss=Loss(zero, zero, zero),
@@ -190,25 +178,8 @@ class LevenbergMarquardt(AbstractMethod):
     ) -> tuple[State, PhotonCount, dict[str, Array]]:
         jacobian, solver = self._parts(problem)
         keys = jax.random.split(key, 4)
-        wanted = jacobian.wanted_photons(
-            problem, state.jacobian, state.size, state.is_pooling
-        )
-        fewest = jacobian.fewest_photons(problem)
-        grain = jnp.maximum(state.grain, 1)
-        plan = schedule.plan(problem, photons_left, state.size, wanted, fewest, grain)
+        plan, fresh, spent, grain = self._predict(problem, keys[0], state, photons_left)
         is_first = state.sample.photons == 0
-        coarsest = photons_left.rounded() / (_FEWEST_STEPS * self._least_step(problem))
-        fresh, spent, grain = draw(
-            problem,
-            keys[0],
-            state.step.point,
-            plan.sample,
-            state.grain,
-            jnp.minimum(coarsest, _COARSEST),
-        )
-        allowed = jnp.where(
-            is_first, jnp.maximum(plan.jacobian, grain * fewest), plan.jacobian
-        )
         is_accepted, is_good, damping = self._judge(problem, state, fresh)
         state = self._weigh(problem, solver, state, fresh, is_accepted, plan.is_last)
         sample, weighting = state.sample, state.weighting
@@ -224,15 +195,10 @@ class LevenbergMarquardt(AbstractMethod):
             grain=grain,
         )
         linear, memory, more = jacobian.linearize(
-            problem, keys[1], state.jacobian, site, allowed, plan.most
+            problem, keys[1], state.jacobian, site, plan.jacobian, plan.most
         )
-        most_gain, within_noise = jnp.asarray(jnp.inf, float), jnp.array(False)
-        if problem.stop_at_noise:
-            exact = verdict.chi_square(problem, sample)
-            within_noise = verdict.is_within_noise(problem, exact, plan.is_last)
-            most_gain = verdict.share_to_gain(problem, exact) * (
-                state.loss.value + state.loss.noise
-            )
+        spent += more
+        noise_level = discrepancy(problem, sample, state.loss, plan.is_last)
         sub = Subproblem(
             problem=problem,
             site=site,
@@ -240,70 +206,29 @@ class LevenbergMarquardt(AbstractMethod):
             errors=weighting.errors(sample),
             noise=weighting.noise,
             trial=state.evaluated,
-            strength=self._strength(problem, keys[3], state, photons_left),
+            strength=self._strength(problem, keys[2], state, photons_left),
             damping=damping,
-            most_gain=most_gain,
+            most_gain=noise_level.most_gain,
             is_pooling=state.is_pooling | plan.is_last,
             is_last=plan.is_last,
         )
-        step, review, kept = solver.solve(keys[2], sub, state.solver)
+        step, review, kept = solver.solve(keys[3], sub, state.solver)
         step = step._replace(noise_gain=step.noise_gain + weighting.loss_of_rounding)
 
-        failures = jnp.where(is_accepted, 0, state.failures + 1)
         # A lucky sample could refuse every step, so after two its point is tried again.
-        step = _choose(
-            failures >= 2, step._replace(point=sample.point, gain=0 * step.gain), step
-        )
-
-        move = step.point - sample.point
-        memory = jacobian.reviewed(
-            problem, memory, site, jnp.stack([move, step.jitter]), step.blur
-        )
-        has_felt = (
-            state.has_felt
-            | jnp.any(move != 0)
-            | jnp.any(step.jitter != 0)
-            | (site.residual == 0).all()
-        )
-        outcome = verdict.verdict(
-            problem,
-            weighting,
-            sample,
-            _choose(is_accepted, fresh, sample),
-            review,
-            step.strength,
-        )
-        early = first_of(
-            (is_first & ~jnp.isfinite(fresh.mean).all(), Reason.START_NOT_FINITE),
-            (within_noise, Reason.NOISE_LEVEL),
-            (~step.penalty_is_finite, Reason.PENALTY_NOT_FINITE),
-            (
-                ~jnp.isfinite(step.gain + step.noise_gain + move.sum()),
-                Reason.DERIVATIVE_NOT_FINITE,
-            ),
-            (plan.is_last & ~has_felt, Reason.NO_DERIVATIVE),
-            otherwise=-1,
-        )
-        unjudged = state.outcome._replace(
-            reason=early, misfit=outcome.misfit, strength=step.strength
-        )
-        evaluated = state.evaluated
-        if problem.stop_at_noise:
-            misfit = jnp.sqrt(jnp.maximum(2 * exact.value, 0) / problem.data.count)
-            unjudged = unjudged._replace(misfit=misfit)
-            evaluated = jnp.where(within_noise, sample.point, evaluated)
-        has_ended = plan.is_last | (early >= 0)
+        stay = step._replace(point=sample.point, gain=0 * step.gain)
+        step = _choose(state.failures >= 2, stay, step)
+        moves = jnp.stack([step.point - sample.point, step.jitter])
         state = state._replace(
             step=step,
-            evaluated=evaluated,
-            failures=failures,
             grain=grain,
-            has_felt=has_felt,
-            has_ended=has_ended,
-            jacobian=memory,
+            has_felt=state.has_felt | moves.any() | ~site.residual.any(),
+            jacobian=jacobian.reviewed(problem, memory, site, moves, step.blur),
             solver=kept,
-            outcome=_choose(plan.is_last & (early < 0), outcome, unjudged),
         )
+        evaluated = _choose(is_accepted, fresh, sample)
+        outcome = verdict(problem, weighting, sample, evaluated, review, step.strength)
+        state = self._ended(state, outcome, noise_level, is_first, plan.is_last)
         row = {
             "loss": state.loss.value + step.strength * problem.penalty(sample.point),
             "sample_size": fresh.photons,
@@ -311,8 +236,68 @@ class LevenbergMarquardt(AbstractMethod):
         }
         if problem.chooses_strength:
             row["strength"] = step.strength
-        spent += more
         return self._resized(problem, solver, state, photons_left - spent), spent, row
+
+    def _predict(
+        self, problem: Problem, key: PRNGKeyArray, state: State, left: PhotonCount
+    ) -> tuple[schedule.Plan, Sample, PhotonCount, Array]:
+        """Plans a step's photons, and spends those of its prediction."""
+        jacobian = self._parts(problem)[0]
+        wanted = jacobian.wanted_photons(
+            problem, state.jacobian, state.size, state.is_pooling
+        )
+        fewest, grain = jacobian.fewest_photons(problem), jnp.maximum(state.grain, 1)
+        plan = schedule.plan(problem, left, state.size, wanted, fewest, grain)
+        affordable = left.rounded() / (_FEWEST_STEPS * self._least_step(problem))
+        coarsest = jnp.minimum(affordable, _COARSEST)
+        fresh, spent, grain = draw(
+            problem, key, state.step.point, plan.sample, state.grain, coarsest
+        )
+        least = jnp.where(plan.jacobian > 0, grain * fewest, 0)
+        return (
+            plan._replace(jacobian=jnp.maximum(plan.jacobian, least)),
+            fresh,
+            spent,
+            grain,
+        )
+
+    def _ended(
+        self,
+        state: State,
+        outcome: Outcome,
+        noise_level: Discrepancy,
+        is_first: Array,
+        is_last: Array,
+    ) -> State:
+        """Ends the fit, if this step was its last or it cannot go on."""
+        step = state.step
+        is_finite = jnp.isfinite(step.gain + step.noise_gain + step.point.sum())
+        early = first_of(
+            (
+                is_first & ~jnp.isfinite(state.sample.mean).all(),
+                Reason.START_NOT_FINITE,
+            ),
+            (noise_level.is_reached, Reason.NOISE_LEVEL),
+            (~step.penalty_is_finite, Reason.PENALTY_NOT_FINITE),
+            (~is_finite, Reason.DERIVATIVE_NOT_FINITE),
+            (is_last & ~state.has_felt, Reason.NO_DERIVATIVE),
+            otherwise=Reason.UNSETTLED,
+        )
+        goes_on = early == Reason.UNSETTLED
+        unjudged = state.outcome._replace(
+            reason=early,
+            misfit=jnp.where(
+                noise_level.is_reached, noise_level.misfit, outcome.misfit
+            ),
+            strength=step.strength,
+        )
+        return state._replace(
+            evaluated=jnp.where(
+                noise_level.is_reached, state.sample.point, state.evaluated
+            ),
+            has_ended=is_last | ~goes_on,
+            outcome=_choose(is_last & goes_on, outcome, unjudged),
+        )
 
     def _judge(
         self, problem: Problem, state: State, fresh: Sample
@@ -372,7 +357,7 @@ class LevenbergMarquardt(AbstractMethod):
         is_last: Array,
     ) -> State:
         """Takes in the new sample, and weighs the residuals anew."""
-        pools = state.is_pooling & state.is_settled
+        pools = state.is_pooling & (state.is_settled | is_last)
         level = state.weighting.level
         effect = jnp.linalg.norm(level * state.step.effects) / jnp.linalg.norm(level)
         kept = 1 / (1 + (effect / self._control.linear_effect) ** 4)
@@ -400,6 +385,7 @@ class LevenbergMarquardt(AbstractMethod):
             sample=sample,
             weighting=weighting,
             loss=weighting.loss(problem.data, sample),
+            failures=jnp.where(is_accepted, 0, state.failures + 1),
             evaluated=jnp.where(is_accepted, fresh.point, state.evaluated),
         )
 
@@ -427,7 +413,9 @@ class LevenbergMarquardt(AbstractMethod):
         noise = jnp.maximum(
             step.noise_gain, state.loss.noise if solver.is_for_maps else 0
         )
-        is_settled = step.gain <= control.settled * noise
+        # The Jacobian's noise grows with the residual, so it says little of distance.
+        slack = (control.settled - control.drowned) * step.jacobian_gain
+        is_settled = step.gain <= control.settled * noise - slack
         is_drowned = step.gain <= control.drowned * step.noise_gain
         size = jnp.ceil(state.size * jnp.where(is_drowned, pace.haste, pace.growth))
         largest = schedule.largest_sample(problem)

@@ -8,8 +8,8 @@ black for good. From a clear medium it converges.
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._adjoints import DiffusionGuide
 from .._adjoints.request import Request
+from .._adjoints.stand_in import StandIn
 from .._jacobians import Site
 from .._problem import Problem
 
@@ -26,7 +26,7 @@ _FAR = 0.5
 
 def darkness(problem: Problem, point: Array) -> Array:
     """How far each map that acts on absorption alone lies over its bound of 0."""
-    leaves = problem.model.differentiable(Request(DiffusionGuide(), by_mua_alone=True))
+    leaves = problem.model.differentiable(Request(StandIn(), by_mua_alone=True))
     parts = []
     for index, leaf in enumerate(problem.unknowns.layout.slices):
         is_map = index in leaves and leaf.stop - leaf.start > 1

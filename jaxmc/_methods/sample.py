@@ -10,10 +10,12 @@ from .._count import PhotonCount
 from .._jacobians.linear import FEWEST_PHOTONS, MOST_PHOTONS, call_size
 from .._problem import Problem
 
-FEWEST_BATCHES, _MOST_BATCHES = 4, 32
+FEWEST_BATCHES = 4
+# Each waits for its last photon. A pool of ten samples has a hundred draws from these.
+_MOST_BATCHES = 12
 SMALLEST_SAMPLE = FEWEST_BATCHES * FEWEST_PHOTONS
 # A smaller batch spends most of its time waiting for its last photon.
-_EFFICIENT_BATCH = 128
+_EFFICIENT_BATCH = 512
 # Draws of the noise give its size to 18 % and to 4 %. Many data get the fewer, to keep
 # a state to about 4 MB for as long as they can.
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ENTRIES = 15, 256, 2**20
@@ -113,7 +115,8 @@ def _draw(
     """A sample of at most `photons`, and its exact cost."""
     empty = Sample.empty(problem, point)
     rows = len(empty.scatter)
-    most = min(_MOST_BATCHES, rows + 1)
+    # With many data the weights need all their draws from each sample.
+    most = _MOST_BATCHES if rows == _MOST_DRAWS else _FEWEST_DRAWS + 1
     smallest = jnp.maximum(_EFFICIENT_BATCH, grain * FEWEST_PHOTONS)
     batches = jnp.clip(jnp.floor(photons / smallest), FEWEST_BATCHES, most)
     batches = jnp.maximum(batches, jnp.ceil(photons / MOST_PHOTONS)).astype(jnp.int32)

@@ -95,6 +95,7 @@ class Step(NamedTuple):
         stiffness: The curvature along it, likewise. Less damping hardly shortens it.
         gain: By how much the model expects the objective to fall.
         noise_gain: How much of that our own noise would cause.
+        jacobian_gain: The part of that which comes from the Jacobian's noise.
         jitter: A step that our own noise might cause, in the unknowns' units.
         blur: The relative variance that the Jacobian's noise gives such steps, or NaN.
         effects: For each datum, the root sum of squares of what each unknown's move does
@@ -112,6 +113,7 @@ class Step(NamedTuple):
     stiffness: Array
     gain: Array
     noise_gain: Array
+    jacobian_gain: Array
     jitter: Array
     blur: Array
     effects: Array
@@ -119,6 +121,19 @@ class Step(NamedTuple):
     imbalance: Array
     is_detour: Array
     penalty_is_finite: Array
+
+    @staticmethod
+    def none(
+        point: Array, scale: Array, damping: Array, strength: Array, data: Array
+    ) -> "Step":
+        """Stands for the step that led to the start."""
+        zero = jnp.zeros(())
+        return Step(
+            *(point, scale, damping, zero, zero, zero, zero, jnp.zeros_like(point)),
+            *(zero, jnp.zeros_like(data), strength, zero),
+            is_detour=jnp.array(False),
+            penalty_is_finite=jnp.array(True),
+        )
 
 
 class Review(NamedTuple):

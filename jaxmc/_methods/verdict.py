@@ -7,7 +7,7 @@ from .._problem import Problem
 from .base import Outcome, Reason, first_of, is_far
 from .sample import Sample
 from .subproblem import Review
-from .weighting import Loss, Weighting, expected_counts, loss_of
+from .weighting import Weighting, loss_of
 
 # A sum of squares that one direction of noise rules passes this many times its mean
 # about once in 16,000.
@@ -98,28 +98,3 @@ def _could_be_closer(
     unknowns = jnp.sum(problem.lower < problem.upper).astype(float)
     is_plain = (not problem.has_penalty) | (problem.strength == 0)
     return is_plain & (data.count <= unknowns) & misses
-
-
-def chi_square(problem: Problem, sample: Sample) -> Loss:
-    """Half of it, with the data's own noise alone for weights."""
-    data, root = problem.data, problem.data.root
-    if data.poisson:
-        root /= jnp.sqrt(expected_counts(data, sample))
-    return loss_of(root * (sample.mean - data.values), sample.errors * root[None])
-
-
-def is_within_noise(problem: Problem, loss: Loss, is_last: Array) -> Array:
-    """Whether the loss is under the noise level, and not by a lucky sample."""
-    level = problem.data.loss_of_noise
-    # After the last sample there is no better one to wait for.
-    is_precise = loss.error <= jnp.where(is_last, 0.25, 0.05) * level
-    return level - loss.value >= jnp.where(is_precise, 0, 2 * loss.error + loss.noise)
-
-
-def share_to_gain(problem: Problem, loss: Loss) -> Array:
-    """Creeps up on the noise level, since a step past it has fitted the noise.
-
-    It aims a little under the level, and always moves a little.
-    """
-    excess = 1 - 0.97 * problem.data.loss_of_noise / jnp.maximum(loss.value, 1e-9)
-    return jnp.clip(excess, 0.02, 0.9)

@@ -10,6 +10,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._adjoints.request import Request, Survey, requested
+from .._adjoints.stand_in import StandIn
 from .unknowns import Unknowns
 
 Forward = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
@@ -38,7 +39,7 @@ class Model:
             for x in (key, unknowns.start, jnp.int32(0))
         ]
         survey = Survey()
-        with requested(Request(survey=survey)):
+        with requested(Request(StandIn(), survey=survey)):
             program, self.outputs = self._trace_in_order()
         self.simulations = survey.simulations
         leaves = jax.tree.leaves(self.outputs)
