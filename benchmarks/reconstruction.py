@@ -158,18 +158,20 @@ def dark_layers(options: Any) -> None:
         return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
 
     # The fits take the data as exact, so these must be far better than any fit.
-    data = forward(jax.random.key(1), truth, 25 * options.budget)
+    data = forward(jax.random.key(1), truth, 15 * options.budget)
     problem = forward, data, jnp.full(10, 0.01), options.budget
     keys = jax.random.split(jax.random.key(2), options.fits)
     fit = jax.jit(jax.vmap(lambda key: jaxmc.reconstruct(key, *problem)))(keys)
     bars = np.asarray(fit.standard_error)
+    first = [f(100 * bars[:, :4] / truth[:4], 0) for f in (np.median, np.max)]
     scores = np.abs(fit.params - truth)[np.isfinite(bars)] / bars[np.isfinite(bars)]
     print(
         f"{np.mean(fit.status == 'converged'):.1%} converged, and "
         f"{np.isnan(bars).any(1).sum()} have no bars\n"
         f"{np.mean(scores < 2):.1%} of the finite bars hold the truth within two, and "
         f"the worst is {scores.max():.1f} off\n"
-        f"the first four layers' bars are at most {np.max(bars[:, :4] / truth[:4]):.1%}\n"
+        f"median and largest bars of the first four layers, in %: {np.round(first, 1)}"
+        f"\n{np.mean((bars[:, :4] < 0.05 * truth[:4]).all(1)):.0%} have all under 5 %\n"
         f"finite bars by layer: {np.isfinite(bars).sum(0)}"
     )
 

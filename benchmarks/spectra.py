@@ -24,7 +24,7 @@ import jaxmc
 def fit_all(
     forward: Callable[..., Any], data: Any, known: Any, init: Any, budget: float
 ) -> jaxmc.Fit:
-    """One fit for each row of `data`, whose entry of `known` comes first in `forward`."""
+    """One fit for each row of `data`. `forward` first takes its entry of `known`."""
 
     def one(key: Any, data: Any, known: Any) -> jaxmc.Fit:
         return jaxmc.reconstruct(key, partial(forward, known), data, init, budget)
@@ -55,16 +55,17 @@ def computed(path: Path) -> None:
     fit = fit_all(forward, data, table["g"], {"mua": 0.3, "mus": 10.0}, 3e5)
     for name, found in fit.params.items():
         truth = table[f"{name}_per_mm"]
-        errors = np.abs(found / truth - 1)
+        errors = 100 * np.abs(found / truth - 1)
         scores = np.abs(found - truth) / fit.standard_error[name]
         print(
-            f"{name}: median error {np.median(errors):.2%}, largest {errors.max():.2%}; "
+            f"{name}: median error {np.median(errors):.2f} %, largest "
+            f"{errors.max():.2f} %; "
             f"at most {scores.max():.1f} bars off, {np.mean(scores < 1):.0%} within one"
         )
 
 
 def measured(path: Path) -> None:
-    """A slab of PDMS on an integrating sphere, at 1e6 photons a wavelength."""
+    """A slab of PDMS on an integrating sphere, at 3e5 photons a wavelength."""
     table = np.genfromtxt(path, delimiter=",", names=True)
     tilt, g = np.radians(8), 0.9
     beam = jaxmc.Disk(direction=(np.sin(tilt), 0, np.cos(tilt)), radius=5.0)
@@ -80,7 +81,7 @@ def measured(path: Path) -> None:
         return jnp.concatenate([light.specular + light.tallies[0], light.tallies[1]])
 
     data = np.stack([table["measured_reflectance"], table["measured_transmittance"]], 1)
-    fit = fit_all(forward, data, table["n"], {"mua": 0.05, "musp": 1.0}, 1e6)
+    fit = fit_all(forward, data, table["n"], {"mua": 0.05, "musp": 1.0}, 3e5)
     for name, found in fit.params.items():
         errors = np.abs(found / table[f"iad_{name}_per_mm"] - 1)
         bars = np.median(fit.standard_error[name] / found)

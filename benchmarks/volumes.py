@@ -80,8 +80,8 @@ def run(
     walk = jax.jit(forward)
     jax.block_until_ready(walk(key, truth, 1000))
     began = time.perf_counter()
-    jax.block_until_ready(walk(key, truth, int(budget / 4)))
-    bare = 4 * (time.perf_counter() - began)
+    jax.block_until_ready(walk(key, truth, int(budget / 8)))
+    bare = 8 * (time.perf_counter() - began)
     errors = jax.tree.map(lambda *pair: f"{error(*pair):.1%}", fit.params, truth)
     print(
         f"  error {errors}, {fit.status}, misfit {fit.misfit:.3g}, strength "
@@ -156,7 +156,7 @@ def noisy(options: Any) -> None:
 
 
 def limited_view(options: Any) -> None:
-    """Its Fourier transform within 60 degrees of z, with noise of 0.05 % of the most."""
+    """Its Fourier transform within 60 degrees of z, with 0.05 % noise."""
     x, y, z = np.meshgrid(*map(np.fft.fftfreq, MUA.shape), indexing="ij")
     seen = np.abs(z) >= np.cos(np.radians(60)) * np.sqrt(x**2 + y**2 + z**2)
     exact = np.fft.fftn(VOLUME["absorbed"])[seen]
@@ -227,7 +227,7 @@ def oxygenation(options: Any) -> None:
     # Round figures for whole blood from 700 to 900 nm, in 1/mm.
     red = jnp.array([0.16, 0.28, 0.44, 0.57, 0.64])
     blue = jnp.array([0.96, 0.75, 0.41, 0.37, 0.41])
-    is_vessel = MUA == MUA.max()
+    is_vessel = MUA.max() == MUA
     truth = {"blood": MUA / 0.5, "oxygenation": np.where(is_vessel, 0.95, 0.6)}
 
     def forward(key: Any, params: Any, n_photons: Any) -> Any:
@@ -251,7 +251,7 @@ def oxygenation(options: Any) -> None:
 
 
 def cube(options: Any) -> None:
-    """A cube of `--side` voxels along 16 mm, with 4e6 photons. Run it alone."""
+    """A cube of `--side` voxels along 16 mm. Run it alone, for its memory."""
     side = options.side
     x, y, z = (np.indices((side,) * 3, np.float32) + 0.5) * 16 / side
     truth = np.where((x - 8) ** 2 + (z - 4) ** 2 < 2**2, 0.2, 0.02).astype(np.float32)
@@ -261,8 +261,9 @@ def cube(options: Any) -> None:
         medium = jaxmc.Volume(spacing=16 / side, mua=mua, mus=2.0, g=0.8)
         return jaxmc.qpat(key, medium, beams((16, 16, 16))[0], n_photons)
 
-    data = np.asarray(forward(jax.random.key(100), truth, 2e7))
-    run(options, forward, data, np.full_like(truth, 0.03), truth=truth)
+    budget = 4e6 * side / 32
+    data = np.asarray(forward(jax.random.key(100), truth, budget))
+    run(options, forward, data, np.full_like(truth, 0.03), budget, truth)
 
 
 def main() -> None:

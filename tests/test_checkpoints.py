@@ -280,7 +280,7 @@ def test_a_checkpoint_of_version_1_loads_whole_and_resumes(name, tmp_path):
     steps = len(part.history.loss)
     for column, values in part.history.items():
         np.testing.assert_array_equal(fit.history[column][:steps], values)
-    assert part.photons_used < fit.history.photons[steps] and 9.8e5 < fit.photons_used
+    assert part.photons_used < fit.history.photons[steps] and fit.photons_used > 9.8e5
     assert fit.photons_used == fit.history.photons[-1] <= 1e6
     # It goes on from the stored parameters, where `init` would give the first loss.
     assert abs(fit.history.loss[steps]) < 0.2 * fit.history.loss[0]

@@ -45,7 +45,7 @@ def test_a_blurred_noisy_image_of_unknown_gain_through_the_users_own_jit_and_sca
     assert (fit.status, fit.method) == ("converged", "MatrixFree")
     assert relative_error(fit.params["mua"], MUA) < 0.1  # The start is 0.7 off.
     assert abs(fit.params["gain"] / 2.3 - 1) < 0.06 and 0.6 < fit.misfit < 1.2
-    assert fit.standard_error["mua"].shape == SHAPE and 0.99 * 6e5 < fit.photons_used
+    assert fit.standard_error["mua"].shape == SHAPE and fit.photons_used > 0.99 * 6e5
 
 
 def test_a_clear_medium_ends_on_beers_law():
@@ -59,7 +59,7 @@ def test_a_clear_medium_ends_on_beers_law():
     behind = np.exp(-np.cumsum(truth, 2))
     data = behind * np.expm1(truth) / 80
     fit = jaxmc.reconstruct(KEY, forward, data, np.full(SHAPE, 0.03), 4e6)
-    # Each column's count of photons is off by 0.5 %, which depth amplifies up to 6 times.
+    # A column's count of photons is off by 0.5 %, which depth amplifies up to 6 times.
     assert fit.status == "converged" and relative_error(fit.params, truth) < 0.025
 
 

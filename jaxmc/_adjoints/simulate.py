@@ -143,7 +143,7 @@ def simulate(
         The fluence, and where the power went.
     """
     key, number = as_key(key), as_photon_number(n_photons)
-    require_type("adjoint", adjoint, AbstractAdjoint, "a rule such as PathReplay()")
+    require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or another rule")
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again

@@ -43,6 +43,7 @@ class _Iterate(NamedTuple):
     progress: Array
     damping: Array
     factors: _Factors
+    held: Array
     is_finite: Array
 
 
@@ -187,7 +188,14 @@ class DirectSolver(AbstractSolver):
             is_finite &= last.is_finite
             lowest = jnp.minimum(last.cost, costs[best])
             return _Iterate(
-                last.turns + 1, step, lowest, progress, damping, factors, is_finite
+                last.turns + 1,
+                step,
+                lowest,
+                progress,
+                damping,
+                factors,
+                held,
+                is_finite,
             )
 
         def goes_on(last: _Iterate) -> Array:
@@ -197,7 +205,9 @@ class DirectSolver(AbstractSolver):
 
         square, zero = jnp.zeros((size, size)), jnp.zeros(())
         factors = _Factors(jnp.zeros_like(matrix), here, square, square)
-        first = _Iterate(jnp.int32(0), here, zero, zero, zero, factors, jnp.array(True))
+        first = _Iterate(
+            jnp.int32(0), here, zero, zero, zero, factors, here != 0, jnp.array(True)
+        )
         return jax.lax.while_loop(goes_on, turn, first)
 
     def _safe_damping(
@@ -236,7 +246,7 @@ def _blur(linear: Linear, found: _Iterate, move: Array) -> Array:
     if linear.errors is None:
         return jnp.asarray(jnp.nan, float)
     left, values, right, _ = found.factors
-    curvatures = values**2 + found.damping
+    curvatures, move = values**2 + found.damping, jnp.where(found.held, 0, move)
     images = dot(linear.errors, move)
     within = dot(images, left)
     turned = ratio(

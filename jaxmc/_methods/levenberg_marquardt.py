@@ -90,6 +90,11 @@ def _choose(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def _finding_grain(state: State) -> Array:
+    """The photons that `draw` takes beside its sample, if its first try serves."""
+    return jnp.where(state.grain == 0, float(SMALLEST_SAMPLE), 0)
+
+
 class LevenbergMarquardt(AbstractMethod):
     """Damped Gauss-Newton steps, over any Jacobian and any solver.
 
@@ -157,11 +162,8 @@ class LevenbergMarquardt(AbstractMethod):
         )
 
     def cost(self, problem: Problem, state: State) -> Array:
-        return jnp.where(
-            state.has_ended,
-            jnp.inf,
-            jnp.maximum(state.grain, 1) * self._least_step(problem),
-        )
+        least = jnp.maximum(state.grain, 1) * self._least_step(problem)
+        return jnp.where(state.has_ended, jnp.inf, least + _finding_grain(state))
 
     def result(self, problem: Problem, state: State) -> Array:
         return jnp.where(state.has_ended, state.evaluated, state.step.point)
@@ -247,6 +249,7 @@ class LevenbergMarquardt(AbstractMethod):
             problem, state.jacobian, state.size, state.is_pooling
         )
         fewest, grain = jacobian.fewest_photons(problem), jnp.maximum(state.grain, 1)
+        left -= _finding_grain(state)
         plan = schedule.plan(problem, left, state.size, wanted, fewest, grain)
         affordable = left.rounded() / (_FEWEST_STEPS * self._least_step(problem))
         coarsest = jnp.minimum(affordable, _COARSEST)
@@ -315,8 +318,8 @@ class LevenbergMarquardt(AbstractMethod):
         excuse = 1 + 10 * state.sample.photons / fresh.photons
         noise = before.noise + jnp.minimum(after.noise, excuse * before.noise)
         error = before.error + jnp.minimum(after.error, excuse * before.error)
-        # What noise may add to a gain: through the step itself, through the noise that
-        # was taken out of each loss, which a few batches give to a fifth, and by chance.
+        # What noise may add to a gain: through the step itself, by chance, and through
+        # the noise that was taken out of each loss, which is known to about a fifth.
         doubt = control.drowned * step.noise_gain + noise / 5 + 2 * error
         doubt += (
             8

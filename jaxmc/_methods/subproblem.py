@@ -98,9 +98,9 @@ class Step(NamedTuple):
         jacobian_gain: The part of that which comes from the Jacobian's noise.
         jitter: A step that our own noise might cause, in the unknowns' units.
         blur: The relative variance that the Jacobian's noise gives such steps, or NaN.
-        effects: For each datum, the root sum of squares of what each unknown's move does
-            to it, over its size. Light is a product of these effects, so even where
-            they cancel, their square is about the error of the linear model.
+        effects: For each datum, the root sum of squares of what each unknown's move
+            does to it, over its size. Light is a product of these effects, so even
+            where they cancel, their square is about the error of the linear model.
         strength: What it was taken with.
         imbalance: Over 1 if a stronger penalty would predict the data better.
         is_detour: Whether it is to stand even if the loss rises.
