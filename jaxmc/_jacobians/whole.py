@@ -95,8 +95,11 @@ class WholeJacobian(AbstractJacobian):
             return WholeJacobian((), others(()))
         rule = _rule(problem) and StandIn()  # Replay can differentiate all that it can.
         replayed = model.differentiable(Request(rule, by_mua_alone=True))
+        possible = model.differentiable(Request(rule))
         if len(layout.indices(others(replayed))) > _FEW_UNKNOWNS:
-            replayed = model.differentiable(Request(rule))
+            replayed = possible
+        elif replayed != possible and len(layout.indices(replayed)) == 1:
+            replayed = ()  # One more column costs the same, and compiles no replay.
         return WholeJacobian.by_differences(problem, others(replayed), replayed)
 
     @staticmethod

@@ -11,7 +11,14 @@ from .._jacobians import Linear
 from .._jacobians.linear import dot, norm, ratio
 from .error_bars import review
 from .priors import Prior, level_prior, penalty_prior
-from .subproblem import AbstractSolver, Pace, Review, Step, Subproblem, data_variance
+from .subproblem import (
+    AbstractSolver,
+    Pace,
+    Review,
+    Step,
+    Subproblem,
+    variance_for_strength,
+)
 
 # Factoring takes a tenth of a second here, and grows with the cube.
 MOST_UNKNOWNS = 512
@@ -272,6 +279,8 @@ def _imbalance(sub: Subproblem, matrix: Array, prior: Prior, found: _Iterate) ->
     room = jnp.sum(sub.noise**2) - jnp.sum(
         theirs * left * values[None] * sub.noise[:, None]
     )
-    variance = data_variance(sub, jnp.sum(residual**2) - jnp.sum(left_over**2), room)
+    variance = variance_for_strength(
+        sub, jnp.sum(residual**2) - jnp.sum(left_over**2), room
+    )
     draws = jnp.concatenate([jnp.sqrt(variance) * theirs, ours])
     return jnp.sum(dot(draws, dot(right, root.T)) ** 2) / jnp.sum(pull**2 * inverse)

@@ -11,7 +11,15 @@ from .._jacobians.linear import dot, ratio
 from .._problem import Problem
 from . import retreat
 from .conjugate_gradients import NormalEquations
-from .subproblem import AbstractSolver, Pace, Review, Step, Subproblem, data_variance
+from .subproblem import (
+    AbstractSolver,
+    Pace,
+    Review,
+    Step,
+    Subproblem,
+    data_variance,
+    variance_for_strength,
+)
 
 # The right-hand sides of a step, in order. The rest are draws for the error bars.
 _STEP, _OURS, _THEIRS, _PENALTY, _DRAWS = range(5)
@@ -151,7 +159,9 @@ class IterativeSolver(AbstractSolver):
         gain += strength * (problem.penalty(site.point) - problem.penalty(point))
 
         drawn = (
-            found.steps[_OURS] + jnp.sqrt(_variance(sub, found)) * found.steps[_THEIRS]
+            found.steps[_OURS]
+            + jnp.sqrt(variance_for_strength(sub, *_excess(sub, found)))
+            * found.steps[_THEIRS]
         )
         roughness = strength * jnp.sum(drawn * curvature(drawn))
         result = Step(
@@ -314,11 +324,16 @@ class _Prior(NamedTuple):
         return deviation * jnp.sqrt(self.strength) * penalty + self.damping * signs
 
 
-def _variance(sub: Subproblem, found: _Solutions) -> Array:
-    excess = found.left_over[_STEP] - found.left_over[_OURS]
+def _excess(sub: Subproblem, found: _Solutions) -> tuple[Array, Array]:
+    """Of the squared residual over our noise, and the room that the fit leaves."""
+    room = jnp.sum(sub.noise**2) - found.fitted[_THEIRS]
     if sub.problem.data.size <= sub.trial.size and not sub.problem.has_penalty:
-        return data_variance(sub, excess, jnp.zeros(()))
-    return data_variance(sub, excess, jnp.sum(sub.noise**2) - found.fitted[_THEIRS])
+        room = jnp.zeros(())
+    return found.left_over[_STEP] - found.left_over[_OURS], room
+
+
+def _variance(sub: Subproblem, found: _Solutions) -> Array:
+    return data_variance(sub, *_excess(sub, found))
 
 
 def _running(old: Array, new: Array) -> Array:

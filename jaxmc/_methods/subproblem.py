@@ -191,6 +191,12 @@ class AbstractSolver(eqx.Module):
         """The review holds only if `sub.is_last`."""
 
 
+def _shown_variance(sub: Subproblem, excess: Array, room: Array) -> Array:
+    """Zero unless there is room for at least half of a datum."""
+    one = jnp.min(sub.noise, where=sub.noise > 0, initial=1) ** 2
+    return jnp.where(room > one / 2, jnp.maximum(excess, 0) / room, 0)
+
+
 def data_variance(sub: Subproblem, excess: Array, room: Array) -> Array:
     """The square of the factor on `sub.noise`.
 
@@ -200,8 +206,14 @@ def data_variance(sub: Subproblem, excess: Array, room: Array) -> Array:
     """
     if sub.problem.data.noise_is_known:
         return jnp.ones(())
-    return jnp.where(
-        room > 0.5 * jnp.min(sub.noise, where=sub.noise > 0, initial=1) ** 2,
-        jnp.maximum(excess, 0) / room,
-        0,
-    )
+    return _shown_variance(sub, excess, room)
+
+
+def variance_for_strength(sub: Subproblem, excess: Array, room: Array) -> Array:
+    """As `data_variance`, but the residual may show a given noise to be too large.
+
+    People state their noise with a margin, which would smooth the map too much. They
+    are believed to within a factor of three.
+    """
+    shown = _shown_variance(sub, excess, room)
+    return jnp.clip(shown, 1 / 9, 1) if sub.problem.data.noise_is_known else shown
