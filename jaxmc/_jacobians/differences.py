@@ -158,7 +158,7 @@ def _correction(
         return found, noise, jnp.maximum(found - noise - chance, 0)
 
     response, noise, sure_response = power(linear)
-    bend, _, sure_bend = power(quadratic)
+    bend, bend_noise, sure_bend = power(quadratic)
     is_faint = (response + bend < _FAINT**2 * whole) & (sure_response + sure_bend == 0)
     # Wider if the bend is small even with its noise. Noise over a tenth of the slope
     # may hide the bend, so that widens only up to the scale.
@@ -166,8 +166,11 @@ def _correction(
     is_noisy = 100 * noise > response
     wider = jnp.where(is_noisy, jnp.minimum(2, room), wider)
     wider = jnp.where(is_faint, _LARGEST_CHANGE, wider)
+    straight = _BEND * jnp.sqrt(response / sure_bend)
+    # Four groups often show a bend by chance, which must not leave only noise.
+    straight = jnp.where(bend > 25 * bend_noise, straight, jnp.maximum(straight, 0.7))
     allowed = jnp.minimum(
-        _BEND * jnp.sqrt(response / sure_bend),
+        straight,
         jnp.maximum(
             _RESPONSE * jnp.sqrt(whole / response),
             jnp.minimum(_RESPONSE * jnp.sqrt(whole / sure_response), 1),

@@ -320,18 +320,21 @@ class LevenbergMarquardt(AbstractMethod):
         error = before.error + jnp.minimum(after.error, excuse * before.error)
         # What noise may add to a gain: through the step itself, by chance, and through
         # the noise that was taken out of each loss, which is known to about a fifth.
-        doubt = control.drowned * step.noise_gain + noise / 5 + 2 * error
+        doubt = control.drowned * (step.noise_gain - step.jacobian_gain)
+        doubt += noise / 5 + 2 * error
+        # A noisy Jacobian excuses no more than the loss that it set out from.
+        doubt += jnp.minimum(
+            control.drowned * step.jacobian_gain, jnp.abs(before.value)
+        )
         doubt += (
             8
             * jnp.finfo(doubt.dtype).eps
             * (jnp.abs(before.value) + step.strength * jnp.abs(penalties[0]))
         )
         # Along a curved valley a good step lands beside it, and the next one is short.
-        squares = step.effects**2
-        astray = (
-            jnp.sum(state.weighting.level**2 * squares * jnp.minimum(squares, 1 / 4))
-            / 2
-        )
+        # That excuses no datum by more than a quarter of itself.
+        beside = state.weighting.level * jnp.minimum(step.effects**2, 1 / 4)
+        astray = jnp.sum(beside**2) / 2
         doubt += jnp.maximum(astray - step.gain / 4, 0)
         has_stayed = (state.sample.photons == 0) | (
             jnp.isfinite(gain) & ((state.failures >= 2) | step.is_detour)
