@@ -1,5 +1,7 @@
 """Maps of many unknowns, whose Jacobian comes from diffusion."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from noisy_models import beer, exact_beer, noisy, relative_error
 from scipy import ndimage
 
 import jaxmc
+from jaxmc._transport.devices import most_devices
 
 KEY = jax.random.key(0)
 SHAPE = 10, 8, 8
@@ -95,3 +98,16 @@ def test_an_operator_with_a_custom_vjp_and_no_forward_mode(forwards, backwards):
     data = smoothed(jnp.asarray(exact_beer(truth), float))
     fit = jaxmc.reconstruct(KEY, forward, data, np.full(truth.shape, 0.1), 1e6)
     assert fit.status == "converged" and relative_error(fit.params, truth) < 0.01
+
+
+@pytest.mark.parametrize(("side", "devices"), [(16, 8), (64, 4), (128, 1)])
+def test_a_large_map_is_kept_on_few_cpu_devices(side, devices, monkeypatch):
+    def run(*_):
+        raise StopIteration(len(jax.local_devices()[: most_devices.value]))
+
+    monkeypatch.setattr(sys.modules[jaxmc.reconstruct.__module__], "run_plainly", run)
+    monkeypatch.setattr(jax, "local_devices", lambda: [None] * 8)
+    monkeypatch.setattr(jax, "local_device_count", lambda: 8)
+    ones = np.ones(side**3, np.float32)
+    with pytest.raises(StopIteration, match=str(devices)):
+        jaxmc.reconstruct(KEY, noisy(lambda x: x), ones, ones, 1e6)

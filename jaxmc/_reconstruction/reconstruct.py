@@ -12,12 +12,22 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_key
-from .._methods import AbstractMethod, OptaxMethod, default_method
+from .._methods import (
+    AbstractMethod,
+    GaussNewton,
+    MatrixFree,
+    OptaxMethod,
+    default_method,
+)
 from .._problem import Data, Forward, Model, Problem, Unknowns
+from .._transport.devices import most_devices
 from .fit import Fit
 from .host import run_plainly
 from .status import AMPLIFIED
 from .traced import run_traced
+
+# The solver keeps about 1.4 kB for each datum or unknown, on each device.
+_MOST_ON_ALL_DEVICES = 2**20
 
 
 def reconstruct(
@@ -105,7 +115,8 @@ def reconstruct(
                     f"`{name}` is for plain calls, not for `jit` or `vmap`."
                 )
         return run_traced(key, problem, chosen)
-    fit = run_plainly(key, problem, chosen, checkpoint, progress)
+    with most_devices(_devices_that_fit(problem, chosen)):
+        fit = run_plainly(key, problem, chosen, checkpoint, progress)
     if fit.status in ("diverged", "far_from_data", "interrupted"):
         warnings.warn(f"{fit.status}: {fit.message}", RuntimeWarning, stacklevel=2)
     elif fit.message.endswith(AMPLIFIED):
@@ -118,6 +129,19 @@ def _is_plain() -> bool:
     here = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return here == jax.extend.core.get_opaque_trace_state()
+
+
+def _devices_that_fit(problem: Problem, method: AbstractMethod) -> int | None:
+    """Each device repeats all but the walk, and those of a CPU share one memory."""
+    allowed = _MOST_ON_ALL_DEVICES // max(problem.data.size, problem.start.size)
+    is_heavy = isinstance(method, GaussNewton | MatrixFree)
+    if (
+        is_heavy
+        and jax.default_backend() == "cpu"
+        and allowed < jax.local_device_count()
+    ):
+        return max(allowed, 1)
+    return None
 
 
 def _as_method(problem: Problem, method: Any, n_photons: Any) -> AbstractMethod:

@@ -22,6 +22,8 @@ _SECOND_DERIVATIVE = (
 )
 # One core walks fewer in less time than its threads would take to meet.
 _FEWEST_TO_SPLIT = 256
+# How many of the local devices a walk may use, or None for all.
+most_devices = jax.make_user_context(None)
 
 
 def _mesh(photons: int | None = None) -> Any:
@@ -31,7 +33,7 @@ def _mesh(photons: int | None = None) -> Any:
         return None if mesh.manual_axes else mesh
     if photons and photons < _FEWEST_TO_SPLIT and jax.default_backend() == "cpu":
         return None
-    devices = jax.local_devices()
+    devices = jax.local_devices()[: most_devices.value]
     return jax.sharding.Mesh(devices, ("photons",)) if len(devices) > 1 else None
 
 
