@@ -35,7 +35,8 @@ class Program:
         self._traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._structure = jax.tree.structure(shapes)
         program = self._traced.jaxpr
-        identity = tuple(_ingredients(program, _itself, {}))
+        _, *operations = _ingredients(program, _itself, {})  # Constants are arguments.
+        identity = tuple(operations)
         if identity not in _compiled:
             _compiled[identity] = jax.jit(
                 lambda constants, leaves: jax.core.eval_jaxpr(
@@ -104,7 +105,7 @@ def _if_a_number(value: Any) -> Hashable:
 def _ingredients(
     program: Any, opaque: Callable[[Any], Hashable], known: dict[int, Hashable]
 ) -> Iterator[Hashable]:
-    """A program's operations and constants, without names or addresses.
+    """A program's constants, then its operations, without names or addresses.
 
     Args:
         opaque: What stands for a parameter that is neither a program nor an array.
