@@ -1,7 +1,7 @@
 """What is fitted to what: the arguments of `reconstruct`, checked and flattened."""
 
 from .data import Data
-from .layout import Layout, partition_unknowns
+from .layout import Layout
 from .model import Forward, Model
 from .problem import Problem
 from .unknowns import Unknowns
@@ -13,5 +13,4 @@ __all__ = [
     "Model",
     "Problem",
     "Unknowns",
-    "partition_unknowns",
 ]
