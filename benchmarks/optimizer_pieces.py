@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 import jaxmc
-from jaxmc._phantom import Phantom, load_phantom
+from jaxmc._commands.phantom import Phantom, load_phantom
 
 Optimizer: TypeAlias = optax.GradientTransformation
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from jaxmc._phantom import load_phantom
+from jaxmc._commands.phantom import load_phantom
 
 JACOBIAN_PHOTONS = 600_000
 

@@ -18,7 +18,7 @@ import numpy as np
 import optax
 
 import jaxmc
-from jaxmc._phantom import Phantom, load_phantom
+from jaxmc._commands.phantom import Phantom, load_phantom
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 MEDIA = [(4.0, 0.0), (4.0, 0.9), (40.0, 0.9)]

@@ -1,17 +1,9 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
 from . import plot
-from ._adjoints import (
-    AdjointMC,
-    Diffusion,
-    Light,
-    PathReplay,
-    Status,
-    fluence,
-    simulate,
-)
-from ._imaging import least_squares, poisson_loss, qpat, tikhonov, total_variation, umot
-from ._mcml import McmlOutput, McmlRun, read_mci, read_mco
+from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
+from ._imaging import qpat, umot
+from ._losses import least_squares, poisson_loss, tikhonov, total_variation
 from ._methods import AbstractMethod, GaussNewton, MatrixFree
 from ._optimizers import (
     adapt_sample_size,
@@ -45,6 +37,15 @@ from ._scene import (
     Slab,
     Transmittance,
     Volume,
+)
+from ._simulation import (
+    AdjointMC,
+    Diffusion,
+    Light,
+    PathReplay,
+    Status,
+    fluence,
+    simulate,
 )
 from ._transport import use_all_cores
 

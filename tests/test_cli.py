@@ -10,7 +10,8 @@ import jax
 import pytest
 
 import jaxmc
-from jaxmc import _cli, _demo
+from jaxmc._commands import demo
+from jaxmc._commands import main as cli
 
 GLASS = "1.0\n1\nglass.mco A\n100\n0.1 0.1\n1 1 1\n1\n1\n1.5 0 0 0 0.1\n1\n"
 PROCESS_WIDE = ("use_all_cores", "_use_compilation_cache")
@@ -21,17 +22,17 @@ def folder(tmp_path, monkeypatch):
     """An empty working folder, and a `main` that leaves this process as it is."""
     monkeypatch.chdir(tmp_path)
     for name in PROCESS_WIDE:
-        monkeypatch.setattr(_cli, name, lambda: None)
+        monkeypatch.setattr(cli, name, lambda: None)
     return tmp_path
 
 
 def test_version_and_help(capsys):
-    assert _cli.main(["--version"]) == 0
+    assert cli.main(["--version"]) == 0
     assert capsys.readouterr().out.startswith(f"jaxmc {jaxmc.__version__}")
-    assert _cli.main([]) == 2
+    assert cli.main([]) == 2
     assert "{demo,mcml,paper}" in capsys.readouterr().err
     for command in ("demo", "mcml", "paper"):
-        assert _cli.main([command, "--help"]) == 0
+        assert cli.main([command, "--help"]) == 0
         assert f"usage: jaxmc {command}" in capsys.readouterr().out
 
 
@@ -50,7 +51,7 @@ def test_version_and_help(capsys):
 )
 def test_bad_input_gets_one_line(capsys, line, message):
     Path("comma.mci").write_text(GLASS.replace("1.5", "1,5"))
-    assert _cli.main(line.split()) == 2
+    assert cli.main(line.split()) == 2
     out, err = capsys.readouterr()
     assert re.fullmatch(f"{message}.*\n", err) and not out
 
@@ -59,17 +60,17 @@ def test_ctrl_c(monkeypatch, capsys):
     def interrupted(args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_demo, "run", interrupted)
-    assert _cli.main(["demo"]) == 130
+    monkeypatch.setattr(demo, "run", interrupted)
+    assert cli.main(["demo"]) == 130
     assert capsys.readouterr().err.strip() == "jaxmc demo: interrupted"
 
 
 def test_it_carries_on_if_jax_has_started(monkeypatch, capsys):
     jax.devices()
-    monkeypatch.setattr(_cli, "use_all_cores", jaxmc.use_all_cores)
+    monkeypatch.setattr(cli, "use_all_cores", jaxmc.use_all_cores)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     Path("in.mci").write_text(GLASS)
-    assert _cli.main(["mcml", "--quiet", "in.mci"]) == 0
+    assert cli.main(["mcml", "--quiet", "in.mci"]) == 0
     assert capsys.readouterr() == ("", "")
 
 
@@ -99,9 +100,9 @@ def test_demo(monkeypatch, capsys):
         return fits[0]
 
     fits = []
-    monkeypatch.setattr(_demo, "reconstruct", remembered)
+    monkeypatch.setattr(demo, "reconstruct", remembered)
     Path("jaxmc-demo.png").write_text("precious")
-    assert _cli.main(["demo", "--budget", "2e5"]) == 0
+    assert cli.main(["demo", "--budget", "2e5"]) == 0
     out = capsys.readouterr().out
     assert float(re.search(r"error +([\d.]+)%", out)[1]) < 5
     assert f"photons  {fits[0].photons_used:,}" in out and fits[0].photons_used <= 2e5
@@ -110,6 +111,6 @@ def test_demo(monkeypatch, capsys):
     assert Path("jaxmc-demo.png").read_text() == "precious"
 
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert _cli.main(["demo"]) == 0
+    assert cli.main(["demo"]) == 0
     assert "pip install matplotlib" in capsys.readouterr().out
     assert len(os.listdir()) == 2

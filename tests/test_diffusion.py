@@ -9,13 +9,13 @@ from noise import KEY, SEED, SLAB
 from scipy import integrate, sparse
 
 import jaxmc
-from jaxmc._adjoints import DiffusionGuide
-from jaxmc._adjoints.diffusion import conjugate_gradients
-from jaxmc._adjoints.diffusion.coefficients import surface_resistance
-from jaxmc._adjoints.diffusion.denoise import denoise
-from jaxmc._adjoints.diffusion.preconditioner import Layered
-from jaxmc._adjoints.diffusion.stencil import Stencil
-from jaxmc._adjoints.request import Request, requested
+from jaxmc._simulation import DiffusionGuide
+from jaxmc._simulation.diffusion import conjugate_gradients
+from jaxmc._simulation.diffusion.coefficients import surface_resistance
+from jaxmc._simulation.diffusion.denoise import denoise
+from jaxmc._simulation.diffusion.preconditioner import Layered
+from jaxmc._simulation.diffusion.stencil import Stencil
+from jaxmc._simulation.request import Request, requested
 
 DIFFUSION = jaxmc.Diffusion()
 

@@ -10,8 +10,8 @@ from noise import KEY, SEED
 
 import jaxmc
 from jaxmc._physics.series import exp_of_minus, log, sine_of_pi_times
+from jaxmc._transport.adding import add_at_once, add_in_turn
 from jaxmc._transport.pool import _running_count
-from jaxmc._transport.scatter import add_at_once, add_in_turn
 
 RANDOM = np.random.default_rng(SEED)
 

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._mcml import command, simulation
-from jaxmc._mcml.conventions import BinnedPower, to_output
-from jaxmc._mcml.run import Layer
-from jaxmc._mcml.simulation import simulate_run
+from jaxmc._commands import mcml as command
+from jaxmc._formats.mcml import simulation
+from jaxmc._formats.mcml.conventions import BinnedPower, to_output
+from jaxmc._formats.mcml.run import Layer
+from jaxmc._formats.mcml.simulation import simulate_run
 
 DATA = Path(__file__).parent / "data"
 PUBLISHED = json.loads((DATA / "mcml_published.json").read_text())

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._mcml.conventions import BinnedPower, grid_resolves_layers, to_output
-from jaxmc._mcml.mco import write_mco
+from jaxmc._formats.mcml.conventions import BinnedPower, grid_resolves_layers, to_output
+from jaxmc._formats.mcml.mco import write_mco
 
 DATA = Path(__file__).parent / "data"
 MCI = (DATA / "covered_tissue.mci").read_text()

@@ -11,16 +11,15 @@ SOURCE = Path(jaxmc.__file__).parent
 SURFACE = Path(__file__).parent / "public_api.txt"
 ROOMS = [
     {"__init__", "__main__"},
-    {"_cli"},
-    {"_demo", "_mcml", "_paper"},
-    {"plot", "_phantom"},
+    {"_commands"},
+    {"plot", "_formats"},
     {"_reconstruction"},
     {"_methods"},
     {"_jacobians"},
     {"_problem"},
     {"_optimizers"},
-    {"_imaging"},
-    {"_adjoints"},
+    {"_imaging", "_losses", "spectra"},
+    {"_simulation"},
     {"_transport"},
     {"_scene"},
     {"_physics"},
@@ -47,7 +46,7 @@ def test_imports_point_one_way():
         for path in SOURCE.rglob("*.py")
         for imported in rooms_imported(path)
     }
-    assert ("_adjoints", "_transport") in pairs
+    assert ("_simulation", "_transport") in pairs
     assert not [(room, used) for room, used in pairs if FLOOR[used] <= FLOOR[room]]
     # Optax transformations know nothing of light.
     assert {used for room, used in pairs if room == "_optimizers"} <= ROOMS[-1]

@@ -10,14 +10,14 @@ import optax
 import pytest
 
 import jaxmc
-from jaxmc import _paper
-from jaxmc._phantom import Phantom, load_phantom
+from jaxmc._commands import paper as command
+from jaxmc._commands.phantom import Phantom, load_phantom
 
 
 def paper(*words):
     parser = argparse.ArgumentParser()
-    _paper.add_arguments(parser)
-    return _paper.run(parser.parse_args([str(word) for word in words]))
+    command.add_arguments(parser)
+    return command.run(parser.parse_args([str(word) for word in words]))
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_baseline_is_plain_descent_and_reports_divergence(
     monkeypatch.setattr(Phantom, "umot", linear_model)
     # 60 steps, which take two calls of the compiled loop.
     options = "--budget", 243_000, "--lipschitz", lipschitz, "--output", tmp_path
-    monkeypatch.setattr("jaxmc._paper._figure.save_figure", lambda *args: None)
+    monkeypatch.setattr("jaxmc._commands.paper.figure.save_figure", lambda *args: None)
     assert paper("umot-baseline", *options) == status
     assert ("further from the truth" in capsys.readouterr().out) == bool(status)
     with np.load(tmp_path / "umot-baseline-1.npz") as result:
@@ -103,7 +103,7 @@ def test_only_the_unbiased_loss_finds_the_truth_through_noise(tmp_path, monkeypa
         return phantom.qpat_data - phantom.mua + mua * (1 + noise)
 
     monkeypatch.setattr(Phantom, "qpat", noisy_model)
-    monkeypatch.setattr("jaxmc._paper._figure.save_figure", lambda *args: None)
+    monkeypatch.setattr("jaxmc._commands.paper.figure.save_figure", lambda *args: None)
     # The square's expectation is least at truth / (1 + 0.5**2).
     for flags, ratio in [((), 0.8), (("--unbiased",), 1.0)]:
         assert paper("qpat-baseline", *flags, "--output", tmp_path, "--overwrite") == 0

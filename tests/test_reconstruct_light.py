@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._phantom import load_phantom
+from jaxmc._commands.phantom import load_phantom
 
 KEY = jax.random.key(0)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._adjoints import DiffusionGuide, PathReplay
-from .._adjoints.request import Request, requested
 from .._count import PhotonCount
 from .._problem import Problem
+from .._simulation import DiffusionGuide, PathReplay
+from .._simulation.request import Request, requested
 from .linear import (
     FEWEST_PHOTONS,
     AbstractJacobian,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._adjoints import AdjointMC
-from .._adjoints.replay import OwnPathReplay
-from .._adjoints.request import Request, requested
-from .._adjoints.stand_in import StandIn
 from .._count import PhotonCount
 from .._problem import Problem
+from .._simulation import AdjointMC
+from .._simulation.replay import OwnPathReplay
+from .._simulation.request import Request, requested
+from .._simulation.stand_in import StandIn
 from .differences import Differences
 from .linear import (
     FEWEST_PHOTONS,

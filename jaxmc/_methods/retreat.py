@@ -8,10 +8,10 @@ black for good. From a clear medium it converges.
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._adjoints.request import Request
-from .._adjoints.stand_in import StandIn
 from .._jacobians import Site
 from .._problem import Problem
+from .._simulation.request import Request
+from .._simulation.stand_in import StandIn
 
 # Four retreats, each to a quarter, mend a start that is 250 times too dark.
 MOST_RETREATS, _KEPT = 4, 0.25

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._imaging.penalties import lagged
 from .._jacobians import Linear, Site
+from .._losses.penalties import lagged
 from .._problem import Problem
 from .scales import typical_sizes
 

@@ -19,13 +19,13 @@ They know nothing of light, and all keep one contract.
 """
 
 from .._count import PhotonCount as PhotonCount
-from ._adaptive import adapt_sample_size, adaptive_sgd
-from ._geometric import geometric_sample_size
-from ._lipschitz import estimate_lipschitz
-from ._state import LipschitzState as LipschitzState
-from ._state import SampleSizeState as SampleSizeState
-from ._state import find_states as find_states
-from ._state import photons_spent, sample_size
+from .adaptive import adapt_sample_size, adaptive_sgd
+from .geometric import geometric_sample_size
+from .lipschitz import estimate_lipschitz
+from .state import LipschitzState as LipschitzState
+from .state import SampleSizeState as SampleSizeState
+from .state import find_states as find_states
+from .state import photons_spent, sample_size
 
 __all__ = [
     "adapt_sample_size",

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._adjoints.request import Request, Survey, requested
-from .._adjoints.stand_in import StandIn
+from .._simulation.request import Request, Survey, requested
+from .._simulation.stand_in import StandIn
 from .unknowns import Unknowns
 
 Forward = Callable[[PRNGKeyArray, PyTree, Array], PyTree]

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import NONNEGATIVE, as_shaped, is_traced, require
 from .._count import PhotonCount
-from .._imaging import least_squares, poisson_loss
+from .._losses import least_squares, poisson_loss
 from .data import Data
 from .model import Model
 from .unknowns import Unknowns

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ._descent import Outcome
+from .descent import Outcome
 
 _HISTORY_LABELS = {
     "sampled_cost": r"sampled cost $F_S$",

@@ -11,15 +11,15 @@ from typing import Any, NoReturn
 
 import jax
 
-from . import __version__, _demo, _paper
-from ._mcml import command as _mcml_command
-from ._transport import use_all_cores
+from .. import __version__
+from .._transport import use_all_cores
+from . import demo, mcml, paper
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # the last two as shells have them
 _COMMANDS = {
-    "demo": (_demo, "recover a slab's absorption from photoacoustic data"),
-    "mcml": (_mcml_command, "run an MCML input file (.mci) and write its outputs"),
-    "paper": (_paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
+    "demo": (demo, "recover a slab's absorption from photoacoustic data"),
+    "mcml": (mcml, "run an MCML input file (.mci) and write its outputs"),
+    "paper": (paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
 }
 
 

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ._descent import Outcome, descend
-from ._experiments import EXPERIMENTS, Setup
+from .descent import Outcome, descend
+from .experiments import EXPERIMENTS, Setup
 
 _OVERRIDES = ("budget", "lipschitz", "gamma", "test_every", "repeats", "unbiased")
 
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
         _save(paths[number], outcomes[-1], args.seed)
         print(_summary(outcomes[-1]), flush=True)
     if importlib.util.find_spec("matplotlib"):
-        from ._figure import save_figure
+        from .figure import save_figure
 
         save_figure(figure_path, outcomes)
         print(f"\nResults and the figure are in {args.output}")

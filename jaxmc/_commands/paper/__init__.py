@@ -1,5 +1,5 @@
 """`jaxmc paper`: the experiments of Macdonald, Arridge and Powell (2020)."""
 
-from ._command import add_arguments, run
+from .command import add_arguments, run
 
 __all__ = ["add_arguments", "run"]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import plot
-from ._phantom import Phantom, load_phantom
-from ._reconstruction import Fit, reconstruct
+from .. import plot
+from .._reconstruction import Fit, reconstruct
+from .phantom import Phantom, load_phantom
 
 _START = 0.1  # 1/cm, in every layer
 _FIGURE = "jaxmc-demo"

@@ -9,7 +9,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._sampling import GradFn, draw_gradient, is_float, scales
+from .sampling import GradFn, draw_gradient, is_float, scales
 
 # Inner products survive a sketch of this length to about sqrt(2 / length) = 0.6 %.
 _SKETCH_LENGTH = 2**16

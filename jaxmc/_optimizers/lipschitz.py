@@ -8,9 +8,9 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import PhotonCount, gradient_cost
-from ._arguments import require, whole_number
-from ._sampling import GradFn, draw_gradient, run_if, scales
-from ._state import LipschitzState, sample_size
+from .arguments import require, whole_number
+from .sampling import GradFn, draw_gradient, run_if, scales
+from .state import LipschitzState, sample_size
 
 # Probes in the first round, which has no direction to start from.
 _FIRST_PROBES = 12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._scene import Slab
+from ..._scene import Slab
 from .lines import Lines, quoted
 
 # Products of a few such values still fit in single precision.

@@ -1,4 +1,4 @@
-"""The layered phantom, with noise-free data whose origin `_phantom.json` states."""
+"""The layered phantom, with noise-free data whose origin `phantom.json` states."""
 
 import json
 from importlib import resources
@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ._imaging import qpat, umot
-from ._scene import Pencil, Slab
+from .._imaging import qpat, umot
+from .._scene import Pencil, Slab
 
 
 class Phantom(eqx.Module):
@@ -48,7 +48,7 @@ class Phantom(eqx.Module):
 
 def load_phantom(*, mus: float = 40.0, g: float = 0.9, n: float = 1.0) -> Phantom:
     """Loads one of the four media for which there is data."""
-    text = resources.files("jaxmc").joinpath("_phantom.json").read_text("utf-8")
+    text = resources.files(__package__).joinpath("phantom.json").read_text("utf-8")
     table = json.loads(text)
     cases = {(case["mus"], case["g"], case["n"]): case for case in table["cases"]}
     if (mus, g, n) not in cases:

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._adjoints import simulate
-from .._checks import as_floats
-from .._scene import Absorption, Pencil, Reflectance, Slab, Transmittance
+from ..._checks import as_floats
+from ..._scene import Absorption, Pencil, Reflectance, Slab, Transmittance
+from ..._simulation import simulate
 from .conventions import BinnedPower, specular_reflectance, starts_with_glass, to_output
 from .mco import McmlOutput
 from .run import McmlRun

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._adjoints.prepare import require_type
-from .._adjoints.rule import AbstractAdjoint
-from .._adjoints.simulate import DEFAULT_ADJOINT, fluence
-from .._checks import FINITE, as_floats, as_key, halves, require
-from .._scene import AbstractSource, Medium
+from ._checks import FINITE, as_floats, as_key, halves, require
+from ._scene import AbstractSource, Medium
+from ._simulation.prepare import require_type
+from ._simulation.rule import AbstractAdjoint
+from ._simulation.simulate import DEFAULT_ADJOINT, fluence
 
 
 def _for_each_cell(name: str, value: Any, medium: Medium) -> Array:

@@ -15,17 +15,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._adjoints import AdjointMC
-from .._imaging.loss import two_predictions
-from .._optimizers import (
+from ..._losses.loss import two_predictions
+from ..._optimizers import (
     PhotonCount,
     adaptive_sgd,
     geometric_sample_size,
     photons_spent,
     sample_size,
 )
-from .._phantom import Phantom, load_phantom
-from ._experiments import Setup
+from ..._simulation import AdjointMC
+from ..phantom import Phantom, load_phantom
+from .experiments import Setup
 
 _STEPS_PER_CALL = 50
 _RECORDED = ("sampled_cost", "error", "step_size", "photons", "v_total", "v_parallel")

@@ -12,12 +12,12 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from .conventions import grid_resolves_layers
-from .destinations import check_destination, open_atomically
-from .mci import read_numbered_runs
-from .mco import write_mco
-from .run import McmlRun
-from .simulation import count_bins, simulate_run
+from .._formats.mcml.conventions import grid_resolves_layers
+from .._formats.mcml.destinations import check_destination, open_atomically
+from .._formats.mcml.mci import read_numbered_runs
+from .._formats.mcml.mco import write_mco
+from .._formats.mcml.run import McmlRun
+from .._formats.mcml.simulation import count_bins, simulate_run
 
 _SEEDS = 2**32
 _NEGLIGIBLE = 1e-5  # of the power; a glass slide can trap about 1e-6 at grazing angles

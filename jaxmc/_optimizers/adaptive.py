@@ -9,10 +9,10 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import gradient_cost
-from ._arguments import positive_scalar, require, sample_size_range, whole_number
-from ._sampling import GradFn, run_if
-from ._state import SampleSizeState, count_step, enlarged, initial_state
-from ._variance import measure_variance
+from .arguments import positive_scalar, require, sample_size_range, whole_number
+from .sampling import GradFn, run_if
+from .state import SampleSizeState, count_step, enlarged, initial_state
+from .variance import measure_variance
 
 # A test that saw no light fails whatever `gamma` is. Doubling finds the light at a
 # total cost of about twice the last test's.

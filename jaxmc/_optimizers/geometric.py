@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from ._arguments import positive_number, sample_size_range
-from ._state import SampleSizeState, count_step, enlarged, initial_state
+from .arguments import positive_number, sample_size_range
+from .state import SampleSizeState, count_step, enlarged, initial_state
 
 
 def geometric_sample_size(
