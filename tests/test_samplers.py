@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noise import FALSE_ALARM, KEY, assert_agrees, estimate
+from noise import FALSE_ALARM, KEY, SEED, assert_agrees, estimate
 from scipy import stats
 
 import jaxmc
@@ -128,6 +128,81 @@ def test_fiber(center, aperture, sine):
     (squared, turn), (tilt, heading) = polar(position - center), polar(direction)
     assert (direction @ AXIS > -1e-6).all()
     assert is_uniform(squared / 0.09, turn, tilt / sine**2, heading)
+
+
+def test_ring():
+    position, _ = rays(jaxmc.Ring(CENTER, AXIS, radius=2, inner_radius=1))
+    squared, turn = polar(position - CENTER)
+    assert is_uniform((squared - 1) / 3, turn)
+
+
+@pytest.mark.parametrize("angle", [1e-2, 0.5, np.pi])
+def test_cone(angle):
+    _, direction = rays(jaxmc.Cone(CENTER, 3 * AXIS, half_angle=angle))
+    squared, heading = polar(direction)
+    tilt = np.arctan2(np.sqrt(squared), direction @ AXIS)
+    assert is_uniform((np.sin(tilt / 2) / np.sin(angle / 2)) ** 2, heading)
+
+
+def test_slit():
+    edge = 4 * ACROSS[1] + AXIS  # not at right angles to the light
+    slit = jaxmc.Slit(CENTER, CENTER + edge, 2 * AXIS, spread=(0.3, 0.1))
+    position, direction = rays(slit)
+    tangents = ACROSS @ direction.T / (direction @ AXIS)
+    np.testing.assert_allclose(np.cross(position - CENTER, edge), 0, atol=1e-5)
+    along = (position - CENTER) @ edge / 17
+    assert is_uniform(along, *stats.norm.cdf(tangents / [[0.3], [0.1]]))
+
+
+@pytest.mark.parametrize("focus", [2.5, -4.0])
+def test_every_ray_passes_through_the_focus(focus):
+    edges = 2 * ACROSS[0], ACROSS[1] + 0.3 * AXIS
+    sheet = (CENTER - sum(edges) / 2, *edges, 3 * AXIS)
+    for source in [
+        jaxmc.Disk(CENTER, 3 * AXIS, radius=2, focus=focus),
+        jaxmc.Ring(CENTER, 3 * AXIS, radius=2, focus=focus),
+        jaxmc.GaussianBeam(CENTER, 3 * AXIS, waist=1, focus=focus),
+        jaxmc.Slit(CENTER - edges[1], CENTER + edges[1], 3 * AXIS, focus=focus),
+        jaxmc.Rectangle(*sheet, focus=focus),
+        jaxmc.Pattern(*sheet, image=[[1, 0], [2, 3]], focus=focus),
+    ]:
+        for numbers in np.random.default_rng(SEED).uniform(0.01, 1, (3, 4)):
+            position, direction = source.sample(jnp.asarray(numbers, float), None)
+            to_focus = np.sign(focus) * (CENTER + focus * AXIS - np.array(position))
+            np.testing.assert_allclose(
+                direction / np.linalg.norm(direction),
+                to_focus / np.linalg.norm(to_focus),
+                atol=1e-5,
+            )
+
+
+def test_a_focused_ring_refracts_and_crosses_the_axis():
+    """At Brewster's angle, only the s half of the light is reflected."""
+    ring = jaxmc.Ring((0, 0, -1), radius=3, focus=2)  # meets the surface at 1.5
+    slab = jaxmc.Slab(thickness=2.25, mua=1, mus=0, g=0, n=1.5, n_below=1.5)
+    tally = jaxmc.Transmittance(radii=[0, 1e-3])
+    light = jaxmc.simulate(KEY, slab, ring, 100, tallies=tally)
+    specular = (1.25 / 3.25) ** 2 / 2
+    assert light.specular == pytest.approx(specular, rel=1e-4)
+    expected = (1 - specular) * np.exp(-np.hypot(2.25, 1.5))
+    assert light.tallies.sum() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jaxmc.Disk(radius=1, focus=0), "`focus`"),
+        (lambda: jaxmc.Disk(radius=1, focus=np.nan), "`focus`"),
+        (lambda: jaxmc.Ring(radius=1, inner_radius=2), "inner_radius"),
+        (lambda: jaxmc.Cone(half_angle=30), "radians"),
+        (lambda: jaxmc.Slit((0, 0, 0), (0, 0, 1)), "along itself"),
+        (lambda: jaxmc.Slit((1, 0, 0), (1, 0, 0)), "needs a length"),
+        (lambda: jaxmc.Slit((0, 0, 0), (1, 0, 0), spread=(1, 2, 3)), "`spread`"),
+    ],
+)
+def test_impossible_sources_are_refused_even_under_jit(make, message):
+    with pytest.raises(ValueError, match=message):
+        jax.jit(make)()
 
 
 def test_isotropic_point():

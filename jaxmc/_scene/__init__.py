@@ -6,6 +6,7 @@ from .media import Slab, Volume
 from .phase import AbstractPhaseFunction, HenyeyGreenstein
 from .sources import (
     AbstractSource,
+    Cone,
     Disk,
     EmittingVolume,
     Fiber,
@@ -14,6 +15,8 @@ from .sources import (
     Pattern,
     Pencil,
     Rectangle,
+    Ring,
+    Slit,
 )
 from .tallies import (
     Absorption,
@@ -32,6 +35,7 @@ __all__ = [
     "AbstractExitTally",
     "AbstractPhaseFunction",
     "AbstractSource",
+    "Cone",
     "Disk",
     "EmittingVolume",
     "Event",
@@ -46,7 +50,9 @@ __all__ = [
     "Pencil",
     "Rectangle",
     "Reflectance",
+    "Ring",
     "Slab",
+    "Slit",
     "Transmittance",
     "Volume",
 ]

@@ -1,0 +1,81 @@
+"""Sources that shine equally in all directions."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._checks import FINITE, NONNEGATIVE, Rule, as_floats, as_shaped
+from ..._physics.directions import isotropic
+from ..discrete import Discrete
+from ..geometry import ON_PLANE, Geometry
+from .base import SOME_LIGHT, AbstractSource
+
+
+class IsotropicPoint(AbstractSource):
+    """A point that shines equally in all directions.
+
+    Args:
+        position: The point.
+    """
+
+    n_uniforms: ClassVar[int] = 2
+    position: Array
+
+    def __init__(self, position: Any) -> None:
+        self.position = as_shaped("position", position, (3,))
+
+    def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
+        yield "position", self.position, FINITE
+
+    def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        return self.position, isotropic(uniforms[0], uniforms[1])
+
+
+class EmittingVolume(AbstractSource):
+    """Cells that glow, each uniformly and in all directions, scaled to unit power.
+
+    In a slab the light starts on the z axis.
+
+    Args:
+        power: Each cell's relative power, in the medium's shape. For a density,
+            multiply by the layers' thickness.
+    """
+
+    n_uniforms: ClassVar[int] = 8
+    power: Array
+
+    def __init__(self, power: Any) -> None:
+        self.power = as_floats("power", power)
+
+    def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
+        yield "power", self.power, NONNEGATIVE
+        yield "power", self.power, SOME_LIGHT
+
+    def _prepared(self, geometry: Geometry) -> AbstractSource:
+        if self.power.shape != geometry.shape:
+            raise ValueError(
+                f"`power` has shape {self.power.shape}, but the medium has "
+                f"{geometry.shape}."
+            )
+        return _Cells(Discrete.of(self.power))
+
+    def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        return self._prepared(geometry).sample(uniforms, geometry)
+
+
+class _Cells(AbstractSource):
+    n_uniforms: ClassVar[int] = 8
+    cells: Discrete
+
+    def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        ndim = len(geometry._axes)
+        cell = self.cells.sample(uniforms[:ndim])
+        position = [jnp.zeros(())] * (3 - ndim)
+        for i, (axis, index) in enumerate(zip(geometry._axes, cell, strict=True)):
+            low, high = axis.edge(index), axis.edge(index + 1)
+            # Off the walls, where a photon would count as in the next cell.
+            inner = low * (1 + 2 * ON_PLANE), high * (1 - 2 * ON_PLANE)
+            position.append(jnp.clip(low + uniforms[3 + i] * (high - low), *inner))
+        return jnp.stack(position), isotropic(uniforms[6], uniforms[7])
