@@ -94,3 +94,20 @@ def test_poisson_loss_survives_an_empty_bin_and_refuses_negative_counts():
     assert np.isfinite(value) and gradient[0] == 1 and gradient[1] < 0
     with pytest.raises(ValueError, match="`data`"):
         loss(jnp.ones(2), [1, -1])
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 1, 5)])
+@pytest.mark.parametrize("penalty", [jaxmc.tikhonov, jaxmc.total_variation])
+def test_cells_outside_count_for_nothing(penalty, shape):
+    bare = np.random.default_rng(0).uniform(1, 2, shape)
+    padded = np.pad(bare, 2, constant_values=np.nan)
+    outside = np.isnan(padded)
+    both = jax.jit(jax.value_and_grad(penalty))
+    value, gradient = both(padded, 0.5, outside=outside)
+    expected = both(bare, 0.5)
+    np.testing.assert_allclose(value, expected[0], rtol=1e-5)
+    np.testing.assert_allclose(gradient, np.pad(expected[1], 2), atol=1e-5)
+    with pytest.raises(ValueError, match="`outside` has shape"):
+        penalty(bare, outside=outside)
+    with pytest.raises(TypeError, match="`outside` must be a boolean"):
+        penalty(padded, outside=outside.astype(int))

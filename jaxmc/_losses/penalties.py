@@ -14,7 +14,9 @@ from .._checks import POSITIVE, as_floats, require
 lagged = jax.make_user_context(False)
 
 
-def tikhonov(field: Any, spacing: Any = 1.0, *, order: Literal[0, 1] = 1) -> Array:
+def tikhonov(
+    field: Any, spacing: Any = 1.0, *, order: Literal[0, 1] = 1, outside: Any = None
+) -> Array:
     """Half the integral of the field's squared gradient, which favors smoothness.
 
     Args:
@@ -23,34 +25,43 @@ def tikhonov(field: Any, spacing: Any = 1.0, *, order: Literal[0, 1] = 1) -> Arr
             one axis the thickness of each layer.
         order: With 0, the field itself is squared in place of its gradient. Subtract
             a prior guess from it first.
+        outside: True for cells to leave out, such as the air around a body. Their
+            values do not matter, and nor do jumps across their faces.
     """
     if order not in (0, 1):
         raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
     field, widths = _on_grid(field, spacing)
+    field, inside = _without(outside, field)
     if order == 0:
         return 0.5 * jnp.sum(field**2 * _volumes(widths))
-    slopes, volumes = _slopes(field, widths)
+    slopes, volumes = _slopes(field, widths, inside)
     return 0.5 * jnp.sum(sum(slope**2 for slope in slopes) * volumes)
 
 
-def total_variation(field: Any, spacing: Any = 1.0, *, smoothing: Any = 0.01) -> Array:
+def total_variation(
+    field: Any, spacing: Any = 1.0, *, smoothing: Any = 0.01, outside: Any = None
+) -> Array:
     """The integral of the length of the field's gradient, which spares sharp edges.
 
     Args:
-        field: As for `tikhonov`, like `spacing`.
+        field: As for `tikhonov`, like `spacing` and `outside`.
         smoothing: Jumps between cells that are under this fraction of the field's
             root mean square count quadratically, which makes the penalty smooth.
     """
     smoothing = as_floats("smoothing", smoothing)
     require("smoothing", smoothing, POSITIVE)
     field, widths = _on_grid(field, spacing)
+    field, inside = _without(outside, field)
     # The penalty is proportional to the field, whose squares might leave float32.
     unit = jax.lax.stop_gradient(jnp.max(jnp.abs(field)))
     is_zero = unit == 0
     unit = jnp.where(is_zero, 1.0, unit)
     field = field / unit
-    slopes, volumes = _slopes(field, widths)
-    level = jnp.sqrt(jnp.where(is_zero, 1.0, jnp.mean(field**2)))
+    slopes, volumes = _slopes(field, widths, inside)
+    filled = (
+        1.0 if inside is None else jnp.maximum(inside.sum(dtype=float), 1) / field.size
+    )
+    level = jnp.sqrt(jnp.where(is_zero, 1.0, jnp.mean(field**2) / filled))
     distance = volumes ** (1 / field.ndim)
     squares = sum((slope * distance) ** 2 for slope in slopes)
     corner = smoothing * level
@@ -59,7 +70,7 @@ def total_variation(field: Any, spacing: Any = 1.0, *, smoothing: Any = 0.01) ->
     if lagged.value:
         held = jax.lax.stop_gradient
         changes = sum(
-            (x * distance) ** 2 for x in _slopes(field - held(field), widths)[0]
+            (x * distance) ** 2 for x in _slopes(field - held(field), widths, inside)[0]
         )
         jumps = held(jumps) + changes / (2 * held(length))
     return unit * jnp.sum(jumps * (volumes / distance))
@@ -83,18 +94,41 @@ def _on_grid(field: Any, spacing: Any) -> tuple[Array, list[Array]]:
     return field, list(jnp.broadcast_to(spacing, (field.ndim,)))
 
 
+def _without(outside: Any, field: Array) -> tuple[Array, Array | None]:
+    """The field with zeros outside, and the cells that count."""
+    if outside is None:
+        return field, None
+    outside = jnp.asarray(outside)
+    if outside.dtype != bool:
+        raise TypeError(f"`outside` must be a boolean array, not {outside.dtype}.")
+    if outside.shape != field.shape:
+        raise ValueError(
+            f"`outside` has shape {outside.shape}, but `field` has {field.shape}."
+        )
+    return jnp.where(outside, 0, field), ~outside
+
+
 def _volumes(widths: list[Array]) -> Array:
     return jnp.prod(jnp.stack(widths), axis=0)
 
 
-def _slopes(field: Array, widths: list[Array]) -> tuple[list[Array], Array]:
+def _slopes(
+    field: Array, widths: list[Array], inside: Array | None
+) -> tuple[list[Array], Array]:
     """Forward differences along each axis, and the volume that each stands for."""
+
+    def jumps(axis: int) -> Array:
+        if inside is None:
+            return jnp.diff(field, axis=axis)
+        low = jax.lax.slice_in_dim(inside, 0, -1, axis=axis)
+        high = jax.lax.slice_in_dim(inside, 1, None, axis=axis)
+        return jnp.where(low & high, jnp.diff(field, axis=axis), 0)
+
     if field.ndim == 1:
         distance = (widths[0][1:] + widths[0][:-1]) / 2
-        return [jnp.diff(field) / distance], distance
+        return [jumps(0) / distance], distance
     slopes = [
-        jnp.diff(field, axis=axis, append=jnp.take(field, jnp.array([-1]), axis))
-        / width
+        jnp.pad(jumps(axis), [(0, int(i == axis)) for i in range(field.ndim)]) / width
         for axis, width in enumerate(widths)
     ]
     return slopes, _volumes(widths)
