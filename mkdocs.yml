@@ -4,6 +4,7 @@ nav:
   - index.md
   - conventions.md
   - sources-and-detectors.md
+  - spectra.md
   - gradients.md
   - reconstruction.md
   - methods.md

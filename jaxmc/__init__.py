@@ -1,6 +1,6 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
-from . import plot
+from . import plot, spectra
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._imaging import qpat, umot
 from ._losses import least_squares, poisson_loss, tikhonov, total_variation
@@ -106,6 +106,7 @@ __all__ = [
     "reconstruct",
     "sample_size",
     "simulate",
+    "spectra",
     "tikhonov",
     "total_variation",
     "umot",
