@@ -3,17 +3,14 @@ import os
 import jax
 import pytest
 
-import jaxmc
-
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the tests' time is compilation, which XLA's older emitters shorten.
 if jax.__version_info__ < (0, 11) and "emitters" not in os.environ.get("XLA_FLAGS", ""):
     flags = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
-# One tuned device for each of pytest's workers. test_devices.py covers other set-ups.
+# One device for each of pytest's workers. test_devices.py covers other set-ups.
 jax.config.update("jax_num_cpu_devices", 1)
-jaxmc.use_all_cores()
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -1,5 +1,6 @@
 """One key gives one result on any devices; large counts; lowering for a GPU."""
 
+import functools
 import json
 import os
 import socket
@@ -14,11 +15,11 @@ import pytest
 from noise import KEY
 
 import jaxmc
-from jaxmc._count import PhotonCount
-from jaxmc._transport import devices, pool
+from jaxmc._transport import devices, platforms, settings
 from jaxmc._transport.sums import Deposit, Sum
 
-UNTUNED = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+SETTINGS = ("XLA_FLAGS", "JAX_NUM_CPU_DEVICES")
+UNTUNED = {name: value for name, value in os.environ.items() if name not in SETTINGS}
 
 
 def start(*arguments):
@@ -73,7 +74,6 @@ print(json.dumps([unchanged, jax.device_count("cpu")]))
 """
     late = """
 import jax, jaxmc, pytest
-jax.config.update("jax_num_cpu_devices", 1)  # XLA's options would still be lost
 jax.numpy.zeros(1)
 with pytest.raises(RuntimeError, match="too late"):
     jaxmc.use_all_cores()
@@ -85,7 +85,8 @@ print("true")
 
 @pytest.fixture
 def gpu_pool(monkeypatch):
-    monkeypatch.setattr(devices, "_pool_size", lambda walk: pool.GPU_POOL)
+    monkeypatch.setattr(settings, "for_cpu", settings.for_gpu)
+    monkeypatch.setattr(settings, "for_cpu_in_parts", settings.for_gpu)
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -107,18 +108,15 @@ def test_the_gpu_settings_give_the_same_result_and_lower(on_one_device, gpu_pool
 
     export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
     module = export(jnp.ones((3, 3, 3)), KEY, 100).mlir_module()
-    assert f"tensor<{pool.GPU_POOL.lanes}xf32>" in module
+    assert f"tensor<{settings.for_gpu(None, 1).lanes}xf32>" in module
     assert "callback" not in module
 
 
 def test_photon_numbers_carry_past_two_to_the_32(monkeypatch):
     """Starts a run just short of its end, so that it need not take an hour."""
-    skipped, run_pool = 2**32 - 50, pool.run_pool
-
-    def near_the_end(job, walk, share, size):
-        return run_pool(job, walk, share._replace(first=PhotonCount.of(skipped)), size)
-
-    monkeypatch.setattr("jaxmc._transport.devices.run_pool", near_the_end)
+    skipped = 2**32 - 50
+    near_the_end = functools.partial(platforms.run_pool, skipped=skipped)
+    monkeypatch.setattr(devices, "run_pool", near_the_end)
     clear = jaxmc.Slab(thickness=[1] * 7, mua=0, mus=0, g=0)  # no other test's shape
     for count in (2**32 + 100, np.int64(2**32 + 1001), float(2**32 + 7)):
         light = jaxmc.simulate(KEY, clear, jaxmc.Pencil(), count)
@@ -126,9 +124,13 @@ def test_photon_numbers_carry_past_two_to_the_32(monkeypatch):
         assert walked == pytest.approx(count - skipped, abs=0.01)
 
 
-def test_sums_lose_nothing_beside_a_large_total():
-    total = Sum.empty((2,), lanes=4, room=0)
-    total = total.add(Deposit(jnp.zeros((1, 1), int), jnp.full((1, 1), 1e9))).flushed()
-    ones = Deposit(jnp.zeros((1, 4), int), jnp.ones((1, 4)))
-    total = jax.lax.fori_loop(0, 10**6, lambda _, s: s.add(ones).flushed(), total)
-    assert total.result()[0] == pytest.approx(1e9 + 4e6, rel=2e-7)
+@pytest.mark.parametrize("in_turn", [False, True])
+def test_sums_lose_nothing_beside_a_large_total(in_turn):
+    def add(total, value):
+        values = jnp.full((2, 4), value, jnp.float32)
+        return total.add(Deposit(jnp.zeros((2, 4), jnp.int32), values), in_turn=in_turn)
+
+    with jax.enable_x64(True):
+        total = add(Sum.empty((2,), lanes=4, room=0), 2**30)
+        total = jax.lax.fori_loop(0, 1000, lambda _, s: add(s, 2**-10), total)
+        assert float(total.result()[0]) == 8 * (2**30 + 1000 * 2**-10)

@@ -15,7 +15,7 @@ from .._scene import EmittingVolume, Medium
 from .._scene.geometry import look_up
 from .._transport.devices import run
 from .._transport.forward import moment_degrees, moments
-from .._transport.pool import Deposits, Job
+from .._transport.job import Deposits, Job
 from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import Photon, Walk

@@ -24,7 +24,7 @@ from .._scene.geometry import look_up
 from .._scene.tallies import Tally
 from .._transport.devices import run
 from .._transport.forward import absorption_bins, exit_bins
-from .._transport.pool import Deposits, Job
+from .._transport.job import Deposits, Job
 from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk

@@ -12,7 +12,7 @@ from .._physics.harmonics import degrees, harmonics
 from .._physics.streams import Purpose, side_uniform
 from .._scene import AbstractAbsorptionTally, AbstractExitTally, Event
 from .._scene.tallies import Tally
-from .pool import Deposits, Job
+from .job import Deposits, Job
 from .step import step
 from .sums import Deposit
 from .walk import BOTTOM, SPENT, WALKING, Photon, Walk

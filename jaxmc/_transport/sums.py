@@ -1,4 +1,4 @@
-"""Sums of many small deposits that lose nothing in float32."""
+"""Sums of many small deposits. They are float64, so that a billion lose nothing."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ from .adding import add_at_once, add_in_turn
 class Deposit(NamedTuple):
     """What one photon adds to a sum. A bin of -1 adds nothing.
 
-    `value` has the shape of `bin`, followed by any channels. `bin` is `None` if the
-    sum has only one.
+    `value` is real, and has the shape of `bin`, followed by any channels. `bin` is
+    `None` if the sum has only one.
     """
 
     bin: Array | None
@@ -22,44 +22,39 @@ class Deposit(NamedTuple):
 
 
 class Sum(eqx.Module):
-    """Deposits go to a stage, which `flushed` moves to the total while it is small.
+    """Lanes share few bins through copies, so that none takes many adds at once.
 
-    Lanes share few bins through several copies of them, so that none takes many
-    deposits in a row.
+    It needs JAX's 64-bit types.
     """
 
-    stage: Array
-    total: Array
+    copies: Array  # end to end
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def empty(shape: tuple[int, ...], lanes: int, room: int) -> "Sum":
         """`shape` is the bins, then any channels. Copies fill up to `room` bins."""
         bins, *channels = shape
-        copies = lanes if bins == 1 else max(1, min(lanes, room // bins))
+        count = lanes if bins == 1 else max(1, min(lanes, room // bins))
+        count = 1 << (count.bit_length() - 1)
         # XLA does not vectorize across a last axis of length 1.
-        zeros = jnp.zeros((copies * bins, *(count for count in channels if count > 1)))
-        return Sum(zeros, zeros, shape)
+        kept = (length for length in channels if length > 1)
+        return Sum(jnp.zeros((count * bins, *kept), jnp.float64), shape)
 
-    def add(self, deposits: Deposit, *, in_turn: bool = False) -> "Sum":
+    def add(self, deposits: Deposit, *, in_turn: bool) -> "Sum":
         """Adds deposits whose leading axes are steps and lanes."""
         index, value = deposits
+        value, channels = value.astype(jnp.float64), self.copies.shape[1:]
         if index is None:
-            return Sum(self.stage + value.sum(0), self.total, self.shape)
+            value = sum(value[1:], value[0]).reshape(-1, *channels)
+            spare = [(0, len(self.copies) - len(value))] + [(0, 0)] * len(channels)
+            return Sum(self.copies + jnp.pad(value, spare), self.shape)
         bins = self.shape[0]
-        copies = len(self.stage) // bins
-        if copies > 1:
+        if (count := len(self.copies) // bins) > 1:
             lane = jax.lax.broadcasted_iota(jnp.int32, index.shape, 1)
-            index = jnp.where(index < 0, -1, index + lane % copies * bins)
-        value = value.reshape(index.size, *self.stage.shape[1:])
+            index = jnp.where(index < 0, -1, index + (lane & (count - 1)) * bins)
         add = add_in_turn if in_turn else add_at_once
-        stage = add(self.stage, index.ravel(), value)
-        return Sum(stage, self.total, self.shape)
-
-    def flushed(self) -> "Sum":
-        """What rounding keeps out of the total stays in the stage (Kahan's sum)."""
-        total = self.total + self.stage
-        return Sum(self.stage - (total - self.total), total, self.shape)
+        value = value.reshape(index.size, *channels)
+        return Sum(add(self.copies, index.ravel(), value), self.shape)
 
     def result(self) -> Array:
-        return (self.total + self.stage).reshape(-1, *self.shape).sum(0)
+        return self.copies.reshape(-1, *self.shape).sum(0)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._scene import AbstractExitTally
 from ..._scene.tallies import Tally
 from ..._transport.forward import Forward, _deposits, absorption_bins, exit_bins
-from ..._transport.pool import Deposits
+from ..._transport.job import Deposits
 from ..._transport.step import step
 from ..._transport.sums import Deposit
 from ..._transport.walk import BOTTOM, Photon, Walk

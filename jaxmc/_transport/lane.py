@@ -1,0 +1,113 @@
+"""One lane of the pool: what happens to it between blocks, and at each step.
+
+A photon's path depends on the seed and its number alone, never on its lane or device.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._count import PhotonCount
+from .._physics.streams import open_stream, scramble
+from .batching import vary_like
+from .fate import judge
+from .job import Deposits, Job
+from .launch import launch
+from .walk import NO_CELL, WALKING, Photon, Walk
+
+# Roulette is played between blocks, so this is the same on every platform.
+STEPS_PER_BLOCK = 16
+
+
+class Lane(NamedTuple):
+    photon: Photon
+    memory: Any
+    number: PhotonCount
+    laps_left: Array  # the present one included
+    steps: Array  # 0 between laps
+
+
+class Moves(NamedTuple):
+    """All that the pool does to a lane."""
+
+    idle: Callable[[], Lane]
+    refill: Callable[[Lane, PhotonCount, Array], Lane]
+    advance: Callable[[Photon, Any], tuple[tuple[Photon, Any], Deposits]]
+    settle: Callable[[Lane, Photon, Any], tuple[Lane, Deposits]]
+
+
+def choose(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), new, old)
+
+
+def _launch_weight(number: PhotonCount, count: PhotonCount) -> Array:
+    """1 plus or minus up to 1/64, in pairs that sum to exactly 2.
+
+    Equal deposits would all round the same way, and bias a float32 sum.
+    """
+    shift = (scramble(number.low >> 1) >> 15).astype(float) * 2.0**-23
+    is_second = number.low & 1 == 1
+    return 1 + jnp.where(is_second, -shift, jnp.where(number + 1 < count, shift, 0))
+
+
+def _parked(photon: Photon) -> Photon:
+    return photon._replace(
+        cell=(*photon.cell[:-1], jnp.full_like(photon.cell[-1], NO_CELL))
+    )
+
+
+def moves_of(
+    job: Job, walk: Walk, seed: Array, count: PhotonCount
+) -> tuple[Moves, list[tuple[Any, ...]]]:
+    """A job's moves, and an example of the arguments of each."""
+
+    @jax.jit  # so that it is traced once
+    def start(number: PhotonCount) -> Lane:
+        stream = open_stream(seed, number.high, number.low)
+        photon, specular = launch(walk, stream, _launch_weight(number, count))
+        memory = job.begin(walk, photon, specular)
+        return Lane(photon, memory, number, jnp.int32(job.laps), jnp.int32(0))
+
+    shapes = jax.eval_shape(start, count)
+
+    def idle() -> Lane:
+        lane = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        # A direction of zero would put NaN in the deposits of lanes that never start.
+        direction = tuple(map(jnp.ones_like, lane.photon.direction))
+        photon = _parked(lane.photon._replace(direction=direction))
+        return vary_like(lane._replace(photon=photon), count)
+
+    def refill(lane: Lane, number: PhotonCount, starts: Array) -> Lane:
+        new = start(number)
+        if job.laps > 1:
+            repeats = (lane.laps_left > 0) & (lane.steps == 0)
+            lane = lane._replace(photon=choose(repeats, new.photon, lane.photon))
+        return choose(starts, new, lane)
+
+    def advance(photon: Photon, memory: Any) -> tuple[tuple[Photon, Any], Deposits]:
+        photon, memory, deposits = job.advance(walk, photon, memory)
+        return (photon, memory), deposits
+
+    def settle(lane: Lane, photon: Photon, memory: Any) -> tuple[Lane, Deposits]:
+        steps = lane.steps + STEPS_PER_BLOCK
+        photon, fate = judge(walk, lane.photon, photon, steps)
+        busy = lane.laps_left > 0
+        fate = jnp.where(busy, fate, WALKING)
+        memory, deposits = job.settle(walk, photon, fate, memory)
+        ended = fate != WALKING
+        return Lane(
+            photon=choose(ended, _parked(photon), photon),
+            memory=memory,
+            number=lane.number,
+            laps_left=lane.laps_left - ended.astype(jnp.int32),
+            steps=jnp.where(ended | ~busy, 0, steps),
+        ), deposits
+
+    lane = idle()
+    state = lane.photon, lane.memory
+    examples = [(), (lane, count, lane.steps > 0), state, (lane, *state)]
+    return Moves(idle, refill, advance, settle), examples

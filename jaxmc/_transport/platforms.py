@@ -1,0 +1,182 @@
+"""Builds the pool when JAX lowers it, as only then is the platform known.
+
+Until then a run is one primitive, which holds a lane's moves as jaxprs. It also hides
+the float64 sums from transformations, which would cut them to 32 bits.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from .._count import PhotonCount
+from . import settings as choose
+from .batching import any_in_batch, vary_like
+from .job import Job
+from .lane import Moves, moves_of
+from .pool import Pool, Settings, Share, empty_pool, has_work, narrowed, work
+from .sums import Sum
+from .walk import Walk
+from .whole import as_one_function, has_obstacles
+
+# One core walks fewer in less time than the devices would take to meet.
+FEWEST_TO_SPLIT = 256
+
+
+class _Plan(NamedTuple):
+    """The static part of a run."""
+
+    operands: Any  # the tree of the count, the first number and the moves' constants
+    results: tuple[Any, ...]  # the tree of each move's results
+    shapes: tuple[tuple[Any, tuple[int, ...]], ...]  # of the sums, by name
+    dtype: Any
+    photons: int | None  # on each device, if known
+    mesh_axes: tuple[Any, ...]
+    # For each `vmap` round the run, innermost first: its size and its `in_axes`.
+    batches: tuple[tuple[int, tuple[int | None, ...]], ...] = ()
+
+
+def _traced(function: Any, example: Any) -> tuple[Any, list[Any], Any]:
+    """A jaxpr whose first arguments are what `function` closes over, and those."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    constants = list(closed.consts)
+    opened = jax.make_jaxpr(partial(jax.core.eval_jaxpr, closed.jaxpr))
+    program = opened(constants, *jax.tree.leaves(example))
+    return program, constants, jax.tree.structure(shapes)
+
+
+def _call(program: Any, constants: list[Any], tree: Any, *arguments: Any) -> Any:
+    results = core.jaxpr_as_fun(program)(*constants, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(tree, results)
+
+
+def run_pool(
+    job: Job,
+    walk: Walk,
+    seed: Array,
+    count: PhotonCount,
+    mesh_axes: tuple[Any, ...] = (),
+    skipped: int = 0,
+) -> dict[Any, Array]:
+    """The job's sums over photons `skipped` to `count`, split along these mesh axes."""
+    count = vary_like(count, (job, walk, seed, count))
+    moves, examples = moves_of(job, walk, seed, count)
+    programs, constants, results = zip(*map(_traced, moves, examples), strict=True)
+    operands, tree = jax.tree.flatten((count, PhotonCount.of(skipped), constants))
+    devices = math.prod(map(jax.lax.axis_size, mesh_axes))
+    photons = walk.fixed_photons and walk.fixed_photons // devices
+    shapes = tuple(job.shapes(walk).items())
+    plan = _Plan(tree, results, shapes, jnp.zeros(()).dtype, photons, mesh_axes)
+    sums = _pool.bind(*operands, programs=programs, plan=plan)
+    return {name: total for (name, _), total in zip(shapes, sums, strict=True)}
+
+
+def _run(
+    settings: Settings, programs: Sequence[Any], plan: _Plan, *operands: Array
+) -> list[Array]:
+    count, first, constants = jax.tree.unflatten(plan.operands, operands)
+    parts = zip(programs, constants, plan.results, strict=True)
+    moves = Moves(*(partial(_call, *each) for each in parts))
+    axes = plan.mesh_axes
+    whole = as_one_function if settings.adds_in_turn else lambda function: function
+
+    def start(share: Share) -> Pool:
+        return empty_pool(moves, settings, dict(plan.shapes), share)
+
+    def finish(pool: Pool, run: Callable[[Settings, Pool], Pool]) -> dict[Any, Sum]:
+        pool = run(settings, pool)
+        if settings.tail is not None:
+            pool = run(settings.tail, narrowed(moves, settings.tail.lanes, pool))
+        return pool.sums
+
+    def results(sums: dict[Any, Sum]) -> list[Array]:
+        return [sums[name].result().astype(plan.dtype) for name, _ in plan.shapes]
+
+    if not axes:
+        at_one_go = partial(work, moves, one_round=False)
+        share = Share(first, jnp.int32(1), count)
+        return results(whole(lambda: finish(start(share), at_one_go))())
+
+    splits = any_in_batch(count >= FEWEST_TO_SPLIT)
+
+    def over_devices(collective: Callable[..., Any], value: Any) -> Any:
+        return jax.lax.cond(splits, lambda: collective(value, axes), lambda: value)
+
+    def in_rounds(settings: Settings, pool: Pool) -> Pool:
+        """XLA aborts if one device waits 40 s for another, so none gets far ahead."""
+
+        @whole
+        def one_round(pool: Pool) -> tuple[Array, Pool]:
+            pool = work(moves, settings, pool, one_round=True)
+            return has_work(settings, pool).astype(jnp.int32), pool
+
+        def meet(state: tuple[Array, Pool]) -> tuple[Array, Pool]:
+            more, pool = one_round(state[1])
+            return over_devices(jax.lax.pmax, more), pool
+
+        return jax.lax.while_loop(lambda s: s[0] > 0, meet, (jnp.int32(1), pool))[1]
+
+    place = jnp.where(splits, jax.lax.axis_index(axes), 0)
+    stride = jnp.where(splits, jnp.int32(jax.lax.axis_size(axes)), 1)
+    pool = whole(start)(Share(first + place, stride, count))
+    return over_devices(jax.lax.psum, results(finish(pool, in_rounds)))
+
+
+def _build(platform: str, *operands: Array, programs: Any, plan: _Plan) -> list[Array]:
+    members = math.prod(size for size, _ in plan.batches)
+
+    def traced(settings: Settings) -> Any:
+        run: Callable[..., Any] = partial(_run, settings, programs, plan)
+        for size, in_axes in plan.batches:
+            run = jax.vmap(run, in_axes, axis_size=size)
+        return jax.make_jaxpr(run)(*operands)
+
+    if platform != "cpu":
+        program = traced(choose.for_gpu(plan.photons, members))
+    else:
+        program = traced(choose.for_cpu(plan.photons, members))
+        if has_obstacles(program):
+            program = traced(choose.for_cpu_in_parts(plan.photons, members))
+    return core.jaxpr_as_fun(program)(*operands)
+
+
+def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(partial(_build, platform))(context, *operands, **params)
+
+
+def _result_types(count: Any, *_: Any, programs: Any, plan: _Plan) -> Any:
+    def zeros(count: Array) -> list[Array]:
+        return vary_like([jnp.zeros(s, plan.dtype) for _, s in plan.shapes], count)
+
+    for size, in_axes in plan.batches:
+        zeros = jax.vmap(zeros, in_axes[0], axis_size=size)
+    effects = set().union(*(program.effects for program in programs))
+    return jax.make_jaxpr(zeros)(count).out_avals, effects
+
+
+def _batch(operands: Any, in_axes: Any, *, programs: Any, plan: _Plan) -> Any:
+    pairs = zip(operands, in_axes, strict=True)
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    plan = plan._replace(batches=(*plan.batches, (size, tuple(in_axes))))
+    return _pool.bind(*operands, programs=programs, plan=plan), [0] * len(plan.shapes)
+
+
+def _evaluate(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_pool.bind, **params))(*operands)
+
+
+_pool = core.Primitive("jaxmc_pool")
+_pool.multiple_results = True
+_pool.def_impl(_evaluate)
+_pool.def_effectful_abstract_eval(_result_types)
+batching.primitive_batchers[_pool] = _batch
+mlir.register_lowering(_pool, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_pool, partial(_lower, "gpu"))

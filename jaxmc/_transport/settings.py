@@ -1,0 +1,41 @@
+"""The pool's settings on each platform.
+
+`photons` is a device's count, if known, and `members` the size of any `vmap`.
+"""
+
+from .lane import STEPS_PER_BLOCK
+from .pool import Settings
+
+# About half a second of a core's work: XLA lets a device wait 80 times as long.
+_STEPS_PER_ROUND = 2**25
+
+
+def _fitted(lanes: int, photons: int | None, fewest: int) -> int:
+    """Narrower for a small run, where most lanes would wait for the last photon."""
+    if photons is None:
+        return lanes
+    return min(lanes, max(1 << (photons // 8).bit_length(), fewest))
+
+
+def _on_a_core(lanes: int, members: int, *, adds_in_turn: bool) -> Settings:
+    checks = max(1, _STEPS_PER_ROUND // (lanes * members * STEPS_PER_BLOCK))
+    return Settings(lanes, 2**12, checks, adds_in_turn=adds_in_turn)
+
+
+def for_cpu(photons: int | None, members: int) -> Settings:
+    """For a run that is one function.
+
+    LLVM unrolls a loop over fewer than 32 lanes, and then leaves it unvectorized. More
+    are no faster.
+    """
+    return _on_a_core(_fitted(32, photons, 16), members, adds_in_turn=True)
+
+
+def for_cpu_in_parts(photons: int | None, members: int) -> Settings:
+    """For a run of many kernels, each with a fixed cost that the lanes share."""
+    lanes = _fitted(max(512 >> (members.bit_length() - 1), 32), photons, 64)
+    return _on_a_core(lanes, members, adds_in_turn=False)
+
+
+def for_gpu(photons: int | None, members: int) -> Settings:
+    return Settings(_fitted(2**16, photons, 64), 2**18, 64, 4)

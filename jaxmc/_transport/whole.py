@@ -1,0 +1,68 @@
+"""Has XLA compile a loop as one CPU function, with no dispatch between its steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# XLA fails on such a function if it holds a scatter, a sort or a call to a library.
+# These operations are known to need none.
+_PLAIN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call clz complex
+    concatenate cond conj convert_element_type copy cos cosh cumsum custom_jvp_call
+    custom_vjp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty empty2
+    eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
+    is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
+    nextafter not or pad population_count pow pvary real reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
+    """.split()  # noqa: SIM905
+)
+# From this size on, XLA hands a reduction of floats to a library.
+_LARGE_REDUCTION = 4096
+
+
+def _is_plain(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("reduce_max", "reduce_min", "reduce_sum"):
+        before, after = (x[0].aval for x in (equation.invars, equation.outvars))
+        if jnp.issubdtype(before.dtype, jnp.inexact) and before.size > after.size:
+            return before.size < _LARGE_REDUCTION
+    return name in _PLAIN
+
+
+def has_obstacles(program: Any) -> bool:
+    """Whether a jaxpr has an `as_one_function` that XLA could not compile."""
+    seen, waiting = set(), [(program, False)]
+    while waiting:
+        program, is_inside = waiting.pop()
+        for equation in program.eqns:
+            if is_inside and not _is_plain(equation):
+                return True
+            inside = is_inside or equation.params.get("name") == "one_function"
+            for inner in core.jaxprs_in_params(equation.params):
+                if (id(inner), inside) not in seen:
+                    seen.add((id(inner), inside))
+                    waiting.append((inner, inside))
+    return False
+
+
+def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    """It must end in a loop or return several arrays, or XLA may try to thread it."""
+
+    @jax.jit
+    def one_function(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    def tagged(*arguments: Any) -> Any:
+        results = one_function(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return tagged
