@@ -58,6 +58,14 @@ def require(name: str, value: Any, rule: Rule) -> None:
     )
 
 
+def require_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else None
+        raise TypeError(
+            f"`{name}` must be {example}, not {found or type(value).__name__}."
+        )
+
+
 class Checked(eqx.Module):
     """A module whose `_rules` are checked when it is made and when it is used."""
 
@@ -105,6 +113,16 @@ def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a scalar"
         raise ValueError(f"`{name}` must {wanted}, but has shape {array.shape}.")
+    return array
+
+
+def as_row(name: str, value: Any) -> Array:
+    array = as_floats(name, value)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"`{name}` must be a 1-D array of one or more numbers, but has shape "
+            f"{array.shape}."
+        )
     return array
 
 

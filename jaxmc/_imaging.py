@@ -1,14 +1,14 @@
 """Forward models of two imaging methods, as plain compositions of `fluence`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ._checks import FINITE, as_floats, as_key, halves, require
+from ._checks import FINITE, as_floats, as_key, halves, require, require_type
 from ._scene import AbstractSource, Medium
-from ._simulation.prepare import require_type
 from ._simulation.rule import AbstractAdjoint
 from ._simulation.simulate import DEFAULT_ADJOINT, fluence
 
@@ -28,7 +28,7 @@ def _for_each_cell(name: str, value: Any, medium: Medium) -> Array:
 def qpat(
     key: PRNGKeyArray,
     medium: Medium,
-    source: AbstractSource,
+    source: AbstractSource | Sequence[AbstractSource],
     n_photons: Any,
     *,
     grueneisen: Any = 1.0,
@@ -45,7 +45,7 @@ def qpat(
     key = as_key(key)
     grueneisen = _for_each_cell("grueneisen", grueneisen, medium)
     light = fluence(key, medium, source, n_photons, adjoint=adjoint)
-    return grueneisen * medium.mua * light
+    return jnp.broadcast_to(grueneisen * medium.mua, light.shape) * light
 
 
 def umot(
@@ -71,6 +71,7 @@ def umot(
     """
     key = as_key(key)
     focus = _for_each_cell("focus", focus, medium)
+    require_type("source", source, AbstractSource, "one source, such as Pencil()")
     require_type("detector", detector, AbstractSource, "a source such as Pencil()")
     first_key, second_key = jax.random.split(key)
     first, second = halves(n_photons)

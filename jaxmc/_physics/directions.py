@@ -21,6 +21,11 @@ def on_circle(uniform: Array) -> tuple[Array, Array]:
     return sine_of_pi_times(from_top), jnp.copysign(sine, half_turns)
 
 
+def turned_by(turns: Array) -> tuple[Array, Array]:
+    """The cosine and sine of 2 pi `turns`."""
+    return on_circle(turns - jnp.floor(turns + 0.5) + 0.5)
+
+
 def sine_of(cosine: Array) -> Array:
     return jnp.sqrt(at_least((1 - cosine) * (1 + cosine), 0))
 

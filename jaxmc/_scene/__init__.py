@@ -2,7 +2,7 @@
 
 from .geometry import Geometry
 from .media import Medium as Medium
-from .media import Slab, Volume
+from .media import Slab
 from .phase import AbstractPhaseFunction, HenyeyGreenstein
 from .sources import (
     AbstractSource,
@@ -25,9 +25,14 @@ from .tallies import (
     Event,
     FaceImage,
     FiberDetector,
+    Fluence,
+    FrequencyResolved,
     Reflectance,
+    SpatialFrequencyReflectance,
+    TimeResolved,
     Transmittance,
 )
+from .volume import Volume
 
 __all__ = [
     "Absorption",
@@ -42,6 +47,8 @@ __all__ = [
     "FaceImage",
     "Fiber",
     "FiberDetector",
+    "Fluence",
+    "FrequencyResolved",
     "GaussianBeam",
     "Geometry",
     "HenyeyGreenstein",
@@ -53,6 +60,8 @@ __all__ = [
     "Ring",
     "Slab",
     "Slit",
+    "SpatialFrequencyReflectance",
+    "TimeResolved",
     "Transmittance",
     "Volume",
 ]

@@ -1,6 +1,7 @@
 """Bins given by their edges."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +12,24 @@ from jaxtyping import Array
 
 from .._checks import Rule, as_floats, is_traced
 from .._physics.arithmetic import at_least, at_most, once
-from .geometry import search
+from .geometry import THINNEST, search
 
 _SLACK = 2  # roundings by which even edges may differ from exact ones
 _MOST_STEPS = 2**16  # from 0 to an even edge; rounding stays far below a bin's width
 
-EDGES = Rule(
-    lambda edges: (edges[1:] > edges[:-1]).all() & (edges[0] >= 0),
+_RISING = Rule(
+    lambda edges: (edges[1:] > edges[:-1]).all() & (edges[0] > -math.inf),
+    "bin edges that rise",
+)
+_RISING_FROM_ZERO = Rule(
+    lambda edges: _RISING.holds(edges) & (edges[0] >= 0),
     "bin edges that rise from 0 or more",
+)
+_RESOLVED = Rule(
+    lambda edges: (
+        edges[1:] - edges[:-1] >= THINNEST * np.finfo(edges.dtype).eps * edges[:-1]
+    ).all(),
+    f"at least {THINNEST} roundings apart (3e-5 of their value in float32)",
 )
 
 
@@ -40,6 +51,21 @@ class Bins(eqx.Module):
     @property
     def count(self) -> int:
         return self.edges.shape[-1] - 1
+
+    @property
+    def mean_width(self) -> Array:
+        """Of the bins that end, or infinity if there is no edge but 0 to resolve."""
+        last = jnp.where(self.edges[-1] < math.inf, self.edges[-1], self.edges[-2])
+        span = jnp.where(last > self.edges[0], last - self.edges[0], last)
+        return jnp.where(span > 0, span / self.count, math.inf)
+
+    def rules(
+        self, name: str, *, signed: bool = False
+    ) -> Iterator[tuple[str, Any, Rule]]:
+        yield name, self.edges, _RISING if signed else _RISING_FROM_ZERO
+        if not self.even and self.count <= _MOST_STEPS // 4:
+            # Among more bins than that, noise outweighs the rounding of their edges.
+            yield name, self.edges, _RESOLVED
 
     def find(self, value: Array) -> Array:
         """The bin's index, or -1."""

@@ -1,5 +1,6 @@
 """Where a medium's cells are, and their refractive indices."""
 
+import itertools
 import math
 
 import equinox as eqx
@@ -12,6 +13,12 @@ from .._physics.arithmetic import once
 # A point this close to a plane, relative to its coordinate, is on it. Float32 sums
 # of thicknesses miss the depth that the user means by a few parts in ten million.
 ON_PLANE = 4e-6
+# At 0 a coordinate gives no scale. A rounding of the medium's length stands in, up to
+# that of a length of 8, so that a half-space has a surface too.
+_AT_ZERO, _LONGEST_SCALE = 2.0**-23, 8.0
+# In roundings of its far side: a position within a thinner layer or bin is over 0.4 %
+# of its width astray.
+THINNEST = 256
 _SHORT_TABLE = 8
 _BY_ROW = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
@@ -59,9 +66,11 @@ class Axis(eqx.Module):
         return self.edge(self.count)
 
     def snap(self, x: Array) -> Array:
-        """Puts a coordinate that means the far face exactly on it."""
+        """Puts a coordinate that means an outer face exactly on it."""
         near = jnp.abs(x - self.length) <= ON_PLANE * self.length
-        return jnp.where(near, self.length, x)
+        slack = _AT_ZERO * jnp.minimum(self.length, _LONGEST_SCALE)
+        slack = jnp.minimum(slack, self.edge(1) / THINNEST)
+        return jnp.where(near, self.length, jnp.where(jnp.abs(x) <= slack, 0, x))
 
     def cell_at(self, x: Array, heading: Array) -> Array:
         """The nearest cell. On a plane, it is the one that `heading` points into."""
@@ -82,6 +91,9 @@ class Geometry(eqx.Module):
     n: Array  # flat, or a scalar
     n_above: Array
     n_below: Array  # and beside a volume
+    # Flat, and 1 in the cells that are so. None if there are none, or none that matter.
+    _outside: Array | None = None
+    _clear: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,16 +115,40 @@ class Geometry(eqx.Module):
 
     def contains(self, position: Array) -> Array:
         """Whether a point is inside the medium, and not on its surface."""
+        inside = self._in_box(position)
+        if self._outside is not None:
+            for heading in itertools.product((-1.0, 1.0), repeat=3):
+                inside &= ~self._is_outside(self._cell_at(position, jnp.array(heading)))
+        return inside
+
+    def _in_box(self, position: Array) -> Array:
         inside = jnp.array(True)
         for axis, x in zip(self._axes, position[-len(self._axes) :], strict=True):
-            inside &= (x > 0) & (axis.snap(x) < axis.length)
+            inside &= (axis.snap(x) > 0) & (axis.snap(x) < axis.length)
         return inside
 
     def refractive_index(self, position: Array, direction: Array) -> Array:
-        """The index at a point: that outside if on the surface, else that ahead."""
-        outside = jnp.where(position[2] <= 0, self.n_above, self.n_below)
+        """The index that light starts in at a point.
+
+        On the surface it is that outside. On a plane between cells it is that ahead,
+        unless the cell behind is clear.
+        """
+        above = self._axes[-1].snap(position[2]) <= 0
+        outside = jnp.where(above, self.n_above, self.n_below)
         inside = look_up(self.n, self._flatten(self._cell_at(position, direction)))
+        if self._clear is not None:
+            behind = self._cell_at(position, -direction)
+            n_behind = look_up(self.n, self._flatten(behind))
+            inside = jnp.where(self._is_clear(behind), n_behind, inside)
         return jnp.where(self.contains(position), inside, outside)
+
+    def _is_outside(self, cell: tuple[Array, ...]) -> Array:
+        assert self._outside is not None
+        return look_up(self._outside, self._flatten(cell)) == 1
+
+    def _is_clear(self, cell: tuple[Array, ...]) -> Array:
+        assert self._clear is not None
+        return look_up(self._clear, self._flatten(cell)) == 1
 
     def _cell_at(self, position: Array, direction: Array) -> tuple[Array, ...]:
         first = 3 - len(self._axes)

@@ -1,12 +1,11 @@
-"""Layered and voxel media."""
+"""What all media share, and the layered one."""
 
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,7 +18,6 @@ from .._checks import (
     as_floats,
     as_shaped,
     is_traced,
-    require,
 )
 from .geometry import Axis, Geometry
 from .phase import AbstractPhaseFunction, HenyeyGreenstein
@@ -28,12 +26,12 @@ MOST_CELLS = 2**28
 # Past this, float32 positions cannot tell a cell from its walls.
 MOST_CELLS_ALONG_AN_AXIS = 2**14
 
-_ANISOTROPY = Rule(lambda g: abs(g) < 1, "strictly between -1 and 1")
+ANISOTROPY = Rule(lambda g: abs(g) < 1, "strictly between -1 and 1")
 _THICKNESS = Rule(POSITIVE.holds, "finite and positive (1e8 makes a half-space)")
-_HENYEY_GREENSTEIN = HenyeyGreenstein()
+HENYEY_GREENSTEIN = HenyeyGreenstein()
 
 
-def _common_shape(fields: dict[str, Any], ndim: int) -> tuple[int, ...] | None:
+def common_shape(fields: dict[str, Any], ndim: int) -> tuple[int, ...] | None:
     """The shape of the fields that are not scalars, if there are any."""
     shapes = {name: shape for name, shape in fields.items() if shape != ()}
     if not shapes:
@@ -55,7 +53,7 @@ def _common_shape(fields: dict[str, Any], ndim: int) -> tuple[int, ...] | None:
     return common
 
 
-def _shapes(**fields: Any) -> dict[str, tuple[int, ...]]:
+def shapes_of(**fields: Any) -> dict[str, tuple[int, ...]]:
     # Read before any copy is made, so that a huge array is refused at once.
     return {
         name: value.shape if hasattr(value, "shape") else as_floats(name, value).shape
@@ -63,11 +61,13 @@ def _shapes(**fields: Any) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _scalar_if_uniform(field: Array) -> Array:
-    """Spares the walk a look-up."""
-    if is_traced(field) or field.ndim == 0:
+def scalar_if_uniform(field: Array, ignored: Any = None) -> Array:
+    """Spares the walk a look-up. Values where `ignored` is true may differ."""
+    if is_traced((field, ignored)) or field.ndim == 0:
         return field
     values = np.asarray(field)
+    if ignored is not None:
+        values = values[~np.asarray(ignored)]
     first = values.flat[0]
     return as_floats("field", first) if (values == first).all() else field
 
@@ -95,11 +95,11 @@ class Medium(Checked):
                 "`phase_function` must be an instance of jaxmc.AbstractPhaseFunction, "
                 f"not {self.phase_function!r}."
             )
-        fields = _shapes(mua=self.mua, mus=self.mus, g=self.g, n=self.n)
-        _common_shape({"medium": self.shape, **fields}, len(self.shape))
+        fields = shapes_of(mua=self.mua, mus=self.mus, g=self.g, n=self.n)
+        common_shape({"medium": self.shape, **fields}, len(self.shape))
         yield "mua", self.mua, NONNEGATIVE
         yield "mus", self.mus, NONNEGATIVE
-        yield "g", self.g, _ANISOTROPY
+        yield "g", self.g, ANISOTROPY
         yield "n", self.n, POSITIVE
 
     def _layout(self) -> dict[str, Array]:
@@ -109,8 +109,8 @@ class Medium(Checked):
     def _geometry(self) -> Geometry:
         raise NotImplementedError
 
-    def _flat_index(self) -> Array:
-        n = _scalar_if_uniform(self.n)
+    def _flat_index(self, ignored: Any = None) -> Array:
+        n = scalar_if_uniform(self.n, ignored)
         return n.ravel() if n.ndim else n
 
     def __repr__(self) -> str:
@@ -151,10 +151,10 @@ class Slab(Medium):
         n: Any = 1.0,
         n_above: Any = 1.0,
         n_below: Any = 1.0,
-        phase_function: AbstractPhaseFunction = _HENYEY_GREENSTEIN,
+        phase_function: AbstractPhaseFunction = HENYEY_GREENSTEIN,
     ) -> None:
-        shapes = _shapes(thickness=thickness, mua=mua, mus=mus, g=g, n=n)
-        self.shape = _common_shape(shapes, 1) or (1,)
+        shapes = shapes_of(thickness=thickness, mua=mua, mus=mus, g=g, n=n)
+        self.shape = common_shape(shapes, 1) or (1,)
         self.thickness = as_floats("thickness", thickness)
         self.mua, self.mus = as_floats("mua", mua), as_floats("mus", mus)
         self.g, self.n = as_floats("g", g), as_floats("n", n)
@@ -169,7 +169,7 @@ class Slab(Medium):
 
     def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
         yield from super()._rules()
-        _common_shape({"medium": self.shape, **_shapes(thickness=self.thickness)}, 1)
+        common_shape({"medium": self.shape, **shapes_of(thickness=self.thickness)}, 1)
         yield "thickness", self.thickness, _THICKNESS
         yield "n_above", self.n_above, POSITIVE
         yield "n_below", self.n_below, POSITIVE
@@ -182,140 +182,8 @@ class Slab(Medium):
         }
 
     def _geometry(self) -> Geometry:
-        axis = Axis(_scalar_if_uniform(self.thickness), self.shape[0])
+        axis = Axis(scalar_if_uniform(self.thickness), self.shape[0])
         return Geometry((axis,), self._flat_index(), self.n_above, self.n_below)
-
-    __repr__ = Medium.__repr__
-
-
-class Volume(Medium):
-    """A box of voxels, indexed `[x, y, z]`, with a corner at the origin.
-
-    `mua`, `mus`, `g` and `n` are scalars or hold a value for each voxel.
-
-    Args:
-        spacing: A voxel's side, or its three sides, in any length unit.
-        mua: Absorption coefficient, in the inverse of that unit.
-        mus: Scattering coefficient, likewise. Not the reduced one.
-        g: Anisotropy, between -1 and 1.
-        n: Refractive index.
-        n_outside: Index of the space around the box.
-        shape: The number of voxels along x, y and z. Needed only if all four
-            properties are scalars.
-        phase_function: The law of scattering.
-    """
-
-    spacing: Array
-    n_outside: Array
-
-    def __init__(
-        self,
-        *,
-        spacing: Any,
-        mua: Any,
-        mus: Any,
-        g: Any,
-        n: Any = 1.0,
-        n_outside: Any = 1.0,
-        shape: Sequence[int] | None = None,
-        phase_function: AbstractPhaseFunction = _HENYEY_GREENSTEIN,
-    ) -> None:
-        shapes = _shapes(mua=mua, mus=mus, g=g, n=n)
-        if shape is not None:
-            shapes["shape"] = as_shape("shape", shape, 3)
-        common = _common_shape(shapes, 3)
-        if common is None:
-            raise ValueError(
-                "`shape` is needed when mua, mus, g and n are all scalars."
-            )
-        self.shape = common
-        self.spacing = as_floats("spacing", spacing)
-        self.mua, self.mus = as_floats("mua", mua), as_floats("mus", mus)
-        self.g, self.n = as_floats("g", g), as_floats("n", n)
-        self.n_outside = as_shaped("n_outside", n_outside, ())
-        self.phase_function = phase_function
-
-    @classmethod
-    def from_labels(
-        cls,
-        labels: Any,
-        *,
-        spacing: Any,
-        mua: Any,
-        mus: Any,
-        g: Any,
-        n: Any = 1.0,
-        n_outside: Any = 1.0,
-        phase_function: AbstractPhaseFunction = _HENYEY_GREENSTEIN,
-    ) -> "Volume":
-        """Makes a volume from a segmentation and a table of tissues.
-
-        `mua`, `mus`, `g` and `n` are the table's columns: scalars, or 1-D arrays in
-        which entry `i` belongs to label `i`. Gradients reach the first three. Label 0
-        is a tissue like any other.
-
-        Args:
-            labels: Whole numbers from 0, indexed `[x, y, z]`.
-            spacing: As for `Volume`, like `n_outside` and `phase_function`.
-        """
-        shape = _common_shape(_shapes(labels=labels), 3)
-        if shape is None:
-            raise ValueError("`labels` must be a 3-D array, not a scalar.")
-        columns = {"mua": mua, "mus": mus, "g": g, "n": n}
-        table = {name: as_floats(name, column) for name, column in columns.items()}
-        (tissues,) = _common_shape(_shapes(**table), 1) or (MOST_CELLS,)
-        rules = {
-            "mua": NONNEGATIVE,
-            "mus": NONNEGATIVE,
-            "g": _ANISOTROPY,
-            "n": POSITIVE,
-        }
-        for name, rule in rules.items():
-            require(name, table[name], rule)
-        known = Rule(
-            lambda label: (label >= 0) & (label < tissues) & (label % 1 == 0),
-            f"a row of the table, from 0 to {tissues - 1}",
-        )
-        labels = as_floats("labels", labels)
-        require("labels", labels, known)
-        with jax.ensure_compile_time_eval():
-            rows = jnp.where(known.holds(labels), labels, tissues).astype(jnp.int32)
-
-            def paint(column: Array) -> Array:
-                column = _scalar_if_uniform(column)
-                return column.at[rows].get(mode="fill") if column.ndim else column
-
-            voxels: dict[str, Any] = jax.tree.map(paint, table)
-        return cls(
-            spacing=spacing,
-            n_outside=n_outside,
-            shape=shape,
-            phase_function=phase_function,
-            **voxels,
-        )
-
-    @property
-    def size(self) -> Array:
-        """The box's lengths along x, y and z."""
-        return self.spacing * jnp.array(self.shape, float)
-
-    def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
-        yield from super()._rules()
-        if np.shape(self.spacing) not in ((), (3,)):
-            raise ValueError(
-                "`spacing` must be a scalar or three numbers, but has shape "
-                f"{np.shape(self.spacing)}."
-            )
-        yield "spacing", self.spacing, POSITIVE
-        yield "n_outside", self.n_outside, POSITIVE
-
-    def _layout(self) -> dict[str, Array]:
-        return {"spacing": self.spacing, "n_outside": self.n_outside}
-
-    def _geometry(self) -> Geometry:
-        sides = tuple(self.spacing) if self.spacing.ndim else (self.spacing,) * 3
-        axes = tuple(map(Axis, sides, self.shape))
-        return Geometry(axes, self._flat_index(), self.n_outside, self.n_outside)
 
     __repr__ = Medium.__repr__
 

@@ -14,9 +14,8 @@ from .._checks import is_traced
 from .._scene import EmittingVolume, Medium
 from .._scene.geometry import look_up
 from .._transport.devices import run
-from .._transport.forward import moment_degrees, moments
+from .._transport.forward import fly, moment_degrees, moments
 from .._transport.job import Deposits, Job
-from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import Photon, Walk
 from .pull_back import AbstractPullBack
@@ -43,12 +42,9 @@ class _AdjointRun(Job):
     def advance(
         self, walk: Walk, photon: Photon, memory: Array
     ) -> tuple[Photon, Array, Deposits]:
-        cell = walk.flat_cell(photon)
-        optics = walk.optics_at(cell)
-        moved, flight = step(walk, photon, optics)
-        track = memory * photon.weight * flight.decay.track()
-        deposit = Deposit(cell, track * moments(walk, photon, self.order))
-        return moved, memory, {"track": deposit}
+        leg = fly(walk, photon, {})
+        track = memory * leg.track * moments(walk, photon, self.order)
+        return leg.moved, memory, {"track": Deposit(leg.cell, track)}
 
 
 # `reconstruct` finds this jit by its name, to charge each row of a Jacobian.
@@ -56,9 +52,11 @@ class _AdjointRun(Job):
 def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
     """Moments of track length from isotropic sources of signed power `worth`."""
     geometry = setup.walk.geometry
+    if geometry._outside is not None:
+        worth = jnp.where(geometry._outside == 1, 0, worth)
     power = jnp.abs(worth)
     lit = jnp.where(power.max() > 0, power, 1).reshape(geometry.shape)
-    walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit))
+    walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit), timed=False)
     job = _AdjointRun(jnp.sign(worth), order)
     track = run(job, walk, setup.backward_seed, setup.photons)["track"]
     # Reciprocity holds for radiance over the squared index.

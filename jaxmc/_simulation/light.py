@@ -14,8 +14,8 @@ from .._checks import is_traced
 class Status(enum.IntEnum):
     """How a simulation went. From `MISSED` on, its values and gradients are NaN.
 
-    Those from `MISSED` to `INVALID_N_PHOTONS` arise only from traced arguments:
-    concrete ones raise an error.
+    All of those but `NOT_FINITE` arise only from traced arguments: concrete ones raise
+    an error.
     """
 
     OK = 0
@@ -29,21 +29,24 @@ class Status(enum.IntEnum):
     INVALID_N_PHOTONS = 6
     NOT_FINITE = 7
     """A source or phase function gave an impossible value, or a sum overflowed."""
+    UNRESOLVED = 8
+    """Floats cannot resolve the scene where the source shines."""
 
 
 class Light(eqx.Module):
     """Where a source's unit power goes.
 
-    The six fractions from `absorbed` to `truncated` sum to 1.
+    The six fractions from `absorbed` to `truncated` sum to 1. With a list of sources,
+    every field has a first axis for them.
 
     Attributes:
         fluence: Each cell's mean, in the medium's shape. A slab's is integrated over
             x and y, so it has no unit; a volume's is an inverse area.
         absorbed: In the whole medium.
         specular: Reflected where the source's light first meets the medium.
-        reflectance: Left by the top face, wherever the source is.
-        transmittance: Left by the bottom face.
-        side_loss: Left by a volume's other faces, or never met the medium.
+        reflectance: Left by the top face, or by skin that looks up, along -z.
+        transmittance: Left by the bottom face, or by skin that looks down.
+        side_loss: Left by faces that look sideways, or never met the medium.
         truncated: Still carried by walks that could not end.
         missed: The part of `side_loss` that never met the medium.
         status: A `Status`, as an integer array.

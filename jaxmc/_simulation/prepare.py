@@ -1,35 +1,43 @@
 """Checks the arguments of a simulation, and puts them in the walk's form."""
 
 import contextlib
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import Rule, as_shaped, forbid_derivative, is_traced, is_valid, require
-from .._scene import AbstractAbsorptionTally, AbstractExitTally, AbstractSource, Medium
+from .._checks import (
+    Rule,
+    as_shaped,
+    forbid_derivative,
+    is_traced,
+    is_valid,
+    require,
+    require_type,
+)
+from .._scene import AbstractSource, Medium
 from .._scene.geometry import Geometry
 from .._scene.media import MOST_CELLS
+from .._scene.sources.several import Several
 from .._scene.tallies import Tally
-from .._transport.launch import can_reach
-from .._transport.walk import Walk
+from .._transport.probe import Trial, try_rays
+from .._transport.walk import Conventions, Walk
 from .light import Status
+from .resolution import FAULTS, is_in_doubt, is_resolved
 
 Checks = dict[Status, Array | bool]
 
 _STEPS = Rule(lambda steps: (steps >= 1) & (steps <= 2e9), "from 1 to 2e9")
-
-
-def require_type(name: str, value: Any, kind: Any, example: str) -> None:
-    if not isinstance(value, kind):
-        found = f"the class {value.__name__}" if isinstance(value, type) else None
-        raise TypeError(
-            f"`{name}` must be {example}, not {found or type(value).__name__}."
-        )
+# A cell of less optical depth than this is clear. Files often give air 1e-10, not 0.
+_CLEAR = 1e-6
+_A_SOURCE = "a source such as jaxmc.Pencil()"
 
 
 def _fixed(name: str, tree: Any) -> Any:
@@ -63,61 +71,129 @@ def _reflects(geometry: Geometry) -> bool:
 def _holds(flag: Array | bool, message: str) -> Array | bool:
     if is_traced(flag):
         return flag
-    if not np.asarray(flag):
-        raise ValueError(message)
-    return True
+    flags = np.asarray(flag)
+    if flags.all():
+        return True
+    if flags.ndim:  # one for each source
+        message = message.replace("`source`", f"`source[{np.argmin(flags)}]`")
+    raise ValueError(message)
 
 
-def _check_tally(tally: Tally, geometry: Geometry) -> Array | bool:
-    kinds = AbstractExitTally | AbstractAbsorptionTally
-    require_type("tallies", tally, kinds, "a pytree of tallies such as Reflectance()")
-    if not 1 <= math.prod(tally.shape) <= MOST_CELLS:
+def _with_clear_cells(geometry: Geometry, medium: Medium) -> Geometry:
+    """Marks the cells that a source may shine out of. With one index none matter."""
+    if not geometry.n.ndim:
+        return geometry
+    extinction = jax.lax.stop_gradient(medium.mua + medium.mus)
+    width = functools.reduce(jnp.maximum, (axis.widths for axis in geometry._axes))
+    clear = jnp.broadcast_to(extinction * width < _CLEAR, geometry.shape).ravel()
+    if geometry._outside is not None:
+        clear &= geometry._outside == 0
+    if not is_traced(clear) and not np.any(clear):
+        return geometry
+    return dataclasses.replace(geometry, _clear=clear.astype(jnp.int8))
+
+
+def _require_room(name: str, what: str, numbers: int, sources: int) -> None:
+    if not 1 <= numbers * sources <= MOST_CELLS:
+        each = f" for each of {sources} sources" * (sources > 1)
         raise ValueError(
-            f"`tallies`: a {type(tally).__name__} has shape {tally.shape}, but a tally "
-            f"must have from 1 to {MOST_CELLS:,} bins."
+            f"`{name}`: {what}, which is {numbers:,} numbers{each}. A result must have "
+            f"from 1 to {MOST_CELLS:,} in all: use fewer bins, gates or sources a call."
         )
-    return is_valid(tally) & _holds(
-        _now_if_concrete(type(tally)._check_against, tally, geometry),
-        f"`tallies`: each `position` of a {type(tally).__name__} must be on the "
-        "medium's surface.",
+
+
+def _fit_tally(tally: Tally, box: Geometry, sources: int) -> tuple[Tally, Array | bool]:
+    """The tally in the walk's form, and whether it is valid."""
+    require_type("tallies", tally, Tally, "a pytree of tallies such as Reflectance()")
+    valid, name = is_valid(tally), type(tally).__name__
+    tally = _now_if_concrete(type(tally)._prepared, tally, box)
+    numbers = math.prod(tally._sums_shape)
+    _require_room("tallies", f"a {name} has shape {tally.shape}", numbers, sources)
+    return tally, valid & _holds(
+        _now_if_concrete(type(tally)._check_against, tally, box),
+        f"`tallies`: each `position` of a {name} must be on the medium's surface. "
+        "Volume.nearest_skin finds it.",
     )
 
 
+def _as_sources(source: Any) -> tuple[AbstractSource | Several, Array | bool]:
+    """The source or sources, and whether each is valid."""
+    if not isinstance(source, list | tuple):
+        require_type("source", source, AbstractSource, _A_SOURCE)
+        return _fixed("source", source), is_valid(source)
+    if not source:
+        raise ValueError("`source` is an empty list.")
+    for i, member in enumerate(source):
+        require_type(f"source[{i}]", member, AbstractSource, _A_SOURCE)
+    valid = list(map(is_valid, source))
+    several = Several(_fixed("source", list(source)))
+    return several, jnp.array(valid) if is_traced(valid) else True
+
+
+@eqx.filter_jit
+def _try_each(box: Geometry, sources: Several) -> Trial:
+    return jax.lax.map(
+        lambda i: try_rays(box, sources.member(i)), jnp.arange(len(sources))
+    )
+
+
+def _check_aim(
+    box: Geometry, source: AbstractSource | Several, tallies: list[Tally], mus: Array
+) -> Checks:
+    attempt: Any = _try_each if isinstance(source, Several) else try_rays
+    trial = _now_if_concrete(attempt, box, source)
+    reaches = _holds(
+        trial.reaches,
+        "`source` misses the medium: none of its light meets it. z runs into the "
+        "medium from 0, and a volume has a corner at the origin.",
+    )
+    resolved: Any = True
+    if is_traced(trial) or is_in_doubt(trial, tallies):
+        # A traced `mus` must not hide the faults that do not depend on it.
+        for known in (np.zeros((), mus.dtype), mus) if is_traced(mus) else (mus,):
+            sound = _now_if_concrete(is_resolved, trial, box, tallies, known)
+            for flag, message in zip(sound, FAULTS, strict=True):
+                resolved &= _holds(flag, message)
+    return {Status.MISSED: reaches, Status.UNRESOLVED: resolved}
+
+
 def prepare(
-    medium: Medium, source: AbstractSource, tallies: list[Tally], max_steps: Any
+    medium: Medium,
+    source: Any,
+    tallies: list[Tally],
+    max_steps: Any,
+    conventions: Conventions,
 ) -> tuple[Walk, list[Tally], Checks]:
-    """The walk without its optics, and what must hold of the traced arguments."""
+    """The walk without its optics, and what must hold of the traced arguments.
+
+    For a list of sources the walk holds a `Several`, and a check may be one for each.
+    """
     require_type("medium", medium, Medium, "a jaxmc.Slab or a jaxmc.Volume")
-    require_type("source", source, AbstractSource, "a source such as jaxmc.Pencil()")
-    checks: Checks = {
-        Status.INVALID_MEDIUM: is_valid(medium),
-        Status.INVALID_SOURCE: is_valid(source),
-    }
+    checks: Checks = {Status.INVALID_MEDIUM: is_valid(medium)}
+    source, checks[Status.INVALID_SOURCE] = _as_sources(source)
+    sources = len(source) if isinstance(source, Several) else 1
+    cells = math.prod(medium.shape)
+    _require_room("source", f"the fluence has shape {medium.shape}", cells, sources)
     if is_traced(max_steps):
         raise TypeError("`max_steps` must be a plain number, not a traced one.")
     max_steps = as_shaped("max_steps", max_steps, ())
     require("max_steps", max_steps, _STEPS)
 
     frame = eqx.tree_at(lambda m: (m.mua, m.mus, m.g), medium, (None, None, None))
-    frame, source = _fixed("medium", frame), _fixed("source", source)
-    tallies = _fixed("tallies", tallies)
+    frame, tallies = _fixed("medium", frame), list(_fixed("tallies", tallies))
     with jax.ensure_compile_time_eval():
-        geometry = frame._geometry()
-
-    fits: Array | bool = True
-    for tally in tallies:
-        fits &= _check_tally(tally, geometry)
-    checks[Status.INVALID_TALLY] = fits
+        box = frame._geometry()
+        geometry = _with_clear_cells(box, medium)
     # The indices cannot make a beam miss, and would often hide that all else is known.
-    box = geometry
-    if is_traced((geometry.n, geometry.n_above, geometry.n_below)):
+    if is_traced((box.n, box.n_above, box.n_below)):
         one = as_shaped("n", 1.0, ())
-        box = Geometry(geometry._axes, one, one, one)
-    checks[Status.MISSED] = _holds(
-        _now_if_concrete(can_reach, box, source),
-        "`source` misses the medium: none of its light meets it. z runs into the "
-        "medium from 0, and a volume has a corner at the origin.",
-    )
+        box = Geometry(box._axes, one, one, one, box._outside)
+
+    checks[Status.INVALID_TALLY] = True
+    for i, tally in enumerate(tallies):
+        tallies[i], fits = _fit_tally(tally, box, sources)
+        checks[Status.INVALID_TALLY] &= fits
+    checks |= _check_aim(box, source, tallies, medium.mus)
     walk = Walk(
         geometry=geometry,
         optics=None,  # type: ignore[arg-type]
@@ -126,5 +202,7 @@ def prepare(
         max_steps=max_steps,
         reflects=_reflects(geometry),
         lateral=len(geometry._axes) == 3 or bool(tallies),
+        timed=conventions.horizon is not None or any(t._timed for t in tallies),
+        conventions=conventions,
     )
     return walk, tallies, checks

@@ -21,11 +21,10 @@ from .._count import PhotonCount
 from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
-from .._scene.tallies import Tally
+from .._scene.tallies import Sees, Tally
 from .._transport.devices import run
-from .._transport.forward import absorption_bins, exit_bins
+from .._transport.forward import Hit, exit_hits, fly
 from .._transport.job import Deposits, Job
-from .._transport.step import step
 from .._transport.sums import Deposit
 from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk
 from .pull_back import AbstractPullBack
@@ -69,13 +68,19 @@ class _Replay(Job):
         no, zero = jnp.array(False), jnp.zeros(())
         return _Memory(no, zero, zero, no, zero)
 
-    def _worth(self, bins: dict[int, Array]) -> Array:
-        """The score for unit power in these bins."""
-        worth = jnp.zeros(())
-        for name, index in bins.items():
-            found = look_up(self.cotangent.tallies[name], index)
-            worth += jnp.where(index >= 0, found, 0).sum()
-        return worth
+    def _worth(self, hits: dict[int, Hit], sees: Sees) -> Array | None:
+        """The score for a unit of what some tallies see, if there are any."""
+        scores = []
+        for name, (bins, weights) in hits.items():
+            if self.tallies[name]._sees is sees:
+                cotangent = self.cotangent.tallies[name]
+                if weights is None:
+                    found = look_up(cotangent, bins)
+                else:
+                    rows = cotangent.at[bins].get(mode="clip")
+                    found = (rows * jnp.broadcast_to(weights, rows.shape)).sum(-1)
+                scores.append(jnp.where(bins >= 0, found, 0).sum())
+        return sum(scores[1:], start=scores[0]) if scores else None
 
     def _scored(self, memory: _Memory, score: Array) -> _Memory:
         if "mus" not in self.wanted:
@@ -93,18 +98,19 @@ class _Replay(Job):
         if "mus" in self.wanted:
             rate = _sampling_rate(walk, photon, true)
             sampled = Optics(true.mua + (true.mus - rate), rate, true.g)
-        moved, flight = step(walk, photon, sampled)
+        leg = fly(walk, photon, self.tallies, sampled)
+        moved, flight, track = leg.moved, leg.flight, once(leg.track)
 
-        track = once(photon.weight * flight.decay.track())
         moment = photon.weight * flight.decay.moment()
         score = lost = direct = jnp.zeros(())
         if self.cotangent.track is not None:
             worth = look_up(self.cotangent.track, cell)
             score, lost = worth * track, worth * moment
-        bins, ahead = absorption_bins(self.tallies, walk, photon, flight.decay)
-        if bins:
-            direct = self._worth(bins) * track
-            score, lost = score + true.mua * direct, lost + true.mua * direct * ahead
+        for sees, factor in ((Sees.TRACK, 1.0), (Sees.ABSORPTION, true.mua)):
+            if (at_point := self._worth(leg.hits, sees)) is not None:
+                score += factor * at_point * track
+                lost += factor * at_point * track * leg.ahead
+                direct = at_point * track if sees is Sees.ABSORPTION else direct
         memory = self._scored(memory, score)
 
         # What more extinction would take: from this flight's score, and from the rest.
@@ -131,7 +137,8 @@ class _Replay(Job):
     def settle(
         self, walk: Walk, photon: Photon, fate: Array, memory: _Memory
     ) -> tuple[_Memory, Deposits]:
-        worth = self._worth(exit_bins(self.tallies, walk, photon, fate))
+        worth = self._worth(exit_hits(self.tallies, walk, photon, fate), Sees.EXIT)
+        worth = jnp.zeros(()) if worth is None else worth
         if self.cotangent.fates is not None:
             counted = (fate >= 0) & (fate < SPENT)
             worth += jnp.where(counted, look_up(self.cotangent.fates, fate), 0)

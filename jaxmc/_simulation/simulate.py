@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks import (
@@ -16,16 +18,18 @@ from .._checks import (
     forbid_derivative,
     is_compiling,
     is_traced,
+    require_type,
 )
 from .._count import PhotonCount
 from .._physics.streams import run_seeds
 from .._scene import AbstractSource, Medium
+from .._scene.sources.several import Several
 from .._scene.tallies import Tally
 from .._transport.batching import vary_like
 from .._transport.devices import on_one_device
-from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Optics, Walk
+from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Conventions, Optics, Walk
 from .light import Light, Status
-from .prepare import Checks, prepare, require_type
+from .prepare import Checks, prepare
 from .replay import PathReplay
 from .request import Request, Simulation, requested
 from .rule import AbstractAdjoint, Run
@@ -37,10 +41,36 @@ _FEW_PHOTONS = 2**18  # more fill the widest pool
 _WORTH_A_WARNING = 1e-5
 
 
+Scene = tuple[Optics, Walk, list[Tally]]
+
+
 @eqx.filter_jit
 def _simulate(
     key: PRNGKeyArray,
-    scene: tuple[Optics, Walk, list[Tally]],
+    scene: Scene,
+    photons: tuple[PhotonCount, Array],
+    checks: Checks,
+    adjoint: AbstractAdjoint,
+) -> Light:
+    """`photons` is each source's share, and how many sources get one more."""
+    optics, walk, tallies = scene
+    (share, extra), sources = photons, walk.source
+    if not isinstance(sources, Several):
+        return _one_source(key, scene, share, checks, adjoint)
+
+    def one(index: Array) -> Light:
+        alone = dataclasses.replace(walk, source=sources.member(index))
+        count = share + (index < extra).astype(jnp.int32)
+        own = {k: v[index] if jnp.ndim(v) else v for k, v in checks.items()}  # type: ignore[index]
+        own_key = jax.random.fold_in(key, index)
+        return _one_source(own_key, (optics, alone, tallies), count, own, adjoint)
+
+    return jax.vmap(one)(jnp.arange(len(sources), dtype=jnp.int32))
+
+
+def _one_source(
+    key: PRNGKeyArray,
+    scene: Scene,
     count: PhotonCount,
     checks: Checks,
     adjoint: AbstractAdjoint,
@@ -73,37 +103,44 @@ def _simulate(
         truncated=fates[CUT],
         missed=fates[MISSED],
         status=jnp.where(status == 0, ending, status),
-        tallies=[binned[i].reshape(tally.shape) for i, tally in enumerate(tallies)],
+        tallies=[t._finish(binned[i], walk.geometry) for i, t in enumerate(tallies)],
     )
     values, rest = eqx.partition(light, eqx.is_inexact_array)
     spoiler = jnp.where(broken, jnp.nan, 1)
-    return eqx.combine(jax.tree.map(lambda value: value * spoiler, values), rest)
+    return eqx.combine(
+        jax.tree.map(lambda x: x * spoiler.astype(x.dtype), values), rest
+    )
 
 
 def _report(light: Light) -> None:
     """Speaks up if it can, as `fluence` and the models built on it show no status."""
     if is_traced(light.status):
         return
-    if int(light.status) == Status.NOT_FINITE:
+    if np.any(np.asarray(light.status) == Status.NOT_FINITE):
         message = (
             "The light is NaN: `source` or `phase_function` returned an impossible "
             "value, or a sum overflowed."
         )
-    elif not is_traced(light.truncated) and float(light.truncated) > _WORTH_A_WARNING:
+    elif (
+        not is_traced(light.truncated)
+        and (most := np.max(np.asarray(light.truncated))) > _WORTH_A_WARNING
+    ):
         message = (
-            f"{float(light.truncated):.3g} of the power was truncated: it was trapped, "
+            f"{most:.3g} of the power was truncated: it was trapped, "
             "or still walking after `max_steps`."
         )
     else:
         return
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _as_requested(
-    request: Request, medium: Medium, adjoint: AbstractAdjoint
+    request: Request, medium: Medium, sources: int, adjoint: AbstractAdjoint
 ) -> tuple[Optics, AbstractAdjoint]:
     if request.survey is not None:
-        request.survey.simulations.append(Simulation(math.prod(medium.shape), adjoint))
+        request.survey.simulations.append(
+            Simulation(sources * math.prod(medium.shape), adjoint)
+        )
     scattering = medium.mus, medium.g
     if request.by_mua_alone:
         scattering = forbid_derivative(scattering, "Only mua was asked for.")
@@ -113,7 +150,7 @@ def _as_requested(
 def simulate(
     key: PRNGKeyArray,
     medium: Medium,
-    source: AbstractSource,
+    source: AbstractSource | Sequence[AbstractSource],
     n_photons: Any,
     *,
     tallies: Any = None,
@@ -129,7 +166,9 @@ def simulate(
     Args:
         key: A JAX key. The same key gives the same result.
         medium: A `Slab` or a `Volume`.
-        source: Such as `Pencil()`.
+        source: Such as `Pencil()`, or a list of sources of any kinds. Those share
+            `n_photons` equally, each has unit power, and every result gains a first
+            axis for them.
         n_photons: How many to launch, rounded down. It may be traced, and changing it
             compiles nothing. A traced float32 is exact only up to 2^24.
         tallies: Further measurements: a tally such as `Reflectance`, or any pytree
@@ -142,16 +181,38 @@ def simulate(
     Returns:
         The fluence, and where the power went.
     """
-    key, number = as_key(key), as_photon_number(n_photons)
+    options: dict[str, Any] = {
+        "tallies": tallies,
+        "adjoint": adjoint,
+        "max_steps": max_steps,
+    }
+    return simulate_with(Conventions(), key, medium, source, n_photons, **options)
+
+
+def simulate_with(
+    conventions: Conventions,
+    key: PRNGKeyArray,
+    medium: Medium,
+    source: AbstractSource | Sequence[AbstractSource],
+    n_photons: Any,
+    *,
+    tallies: Any = None,
+    adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+    max_steps: float = MAX_STEPS,
+) -> Light:
+    """`simulate`, by the conventions of another program."""
+    sources = max(len(source), 1) if isinstance(source, list | tuple) else 1
+    key, number = as_key(key), as_photon_number(n_photons, least=sources)
     require_type("adjoint", adjoint, AbstractAdjoint, "PathReplay() or another rule")
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again
-        walk, flat, checks = prepare(medium, source, flat, max_steps)
-        optics, adjoint = _as_requested(request, medium, adjoint)
+        walk, flat, checks = prepare(medium, source, flat, max_steps, conventions)
+        optics, adjoint = _as_requested(request, medium, sources, adjoint)
         adjoint._check(medium)
+        number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)
-        count = PhotonCount.of(number)
+        count = PhotonCount.of(number), jnp.asarray(extra).astype(jnp.int32)
         if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
             walk = dataclasses.replace(walk, fixed_photons=number)
         scene = optics, walk, flat
@@ -164,7 +225,7 @@ def simulate(
 def fluence(
     key: PRNGKeyArray,
     medium: Medium,
-    source: AbstractSource,
+    source: AbstractSource | Sequence[AbstractSource],
     n_photons: Any,
     *,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,

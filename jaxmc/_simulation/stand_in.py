@@ -22,7 +22,7 @@ class StandIn(AbstractAdjoint):
             fates=jnp.full(SPENT, value),
             specular=jnp.asarray(value),
             tallies={
-                name: jnp.full(math.prod(tally.shape), value)
+                name: jnp.full(tally._sums_shape, value)
                 for name, tally in setup.tallies.items()
             },
         )

@@ -8,11 +8,14 @@ from jaxtyping import Array
 from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .interface import meet_interface
+from .skin import admit, cell_left
 from .walk import (
     CUT,
     CUT_CELL,
+    IN_TISSUE,
     MISSED,
     MISSED_CELL,
+    NO_WALL,
     SPENT,
     WALKING,
     Photon,
@@ -23,27 +26,63 @@ _FAINT = 1e-4
 _SURVIVAL = 0.1
 
 
+def _face_left(walk: Walk, photon: Photon) -> Array:
+    """The face of `Event` by which it has left the tissue, or `WALKING`."""
+    if photon.passage is not None:
+        return jnp.where(photon.passage.wall == NO_WALL, WALKING, photon.passage.wall)
+    shape, face = walk.geometry.shape, jnp.int32(WALKING)
+    for i, (index, count) in enumerate(zip(photon.cell, shape, strict=True)):
+        lower_face = 2 * (i + 3 - len(shape))
+        face = jnp.where(index == -1, lower_face, face)
+        face = jnp.where(index == count, lower_face + 1, face)
+    return face
+
+
+def _may_reflect(walk: Walk, photon: Photon) -> Array:
+    faces = walk.conventions.reflecting_faces
+    switches = sum(int(reflects) << face for face, reflects in enumerate(faces))
+    at_face = (switches >> jnp.maximum(_face_left(walk, photon), 0)) & 1 == 1
+    inside = walk.is_inside(photon.cell)
+    return jnp.where(inside, walk.conventions.reflects_inside, at_face)
+
+
 def _meet_surface(walk: Walk, photon: Photon) -> Photon:
-    geometry = walk.geometry
-    last_cell = tuple(
-        jnp.where(index == -1, 0, jnp.where(index == count, count - 1, index))
-        for index, count in zip(photon.cell, geometry.shape, strict=True)
-    )
+    geometry, conventions = walk.geometry, walk.conventions
+    if photon.passage is None:
+        at_surface = ~walk.is_inside(photon.cell)
+        last_cell = tuple(
+            jnp.where(index == -1, 0, jnp.where(index == count, count - 1, index))
+            for index, count in zip(photon.cell, geometry.shape, strict=True)
+        )
+    else:
+        at_surface, last_cell = photon.passage.wall != NO_WALL, cell_left(photon)
     n_outside = jnp.where(photon.cell[-1] < 0, geometry.n_above, geometry.n_below)
     draw = side_uniform(photon.stream, Purpose.SURFACE)
     met, chance = meet_interface(walk, photon, last_cell, n_outside, draw)
-    could_leave = ~walk.is_inside(photon.cell) & (chance < 1)
-    return met._replace(idle=jnp.where(could_leave, 0, photon.idle))
+    met = met._replace(idle=jnp.where(at_surface & (chance < 1), 0, photon.idle))
+    if (passage := photon.passage) is not None:
+        wall = jnp.where(draw < chance, NO_WALL, passage.wall)
+        met = met._replace(passage=passage._replace(wall=wall))
+    if conventions.reflects_inside and all(conventions.reflecting_faces):
+        return met
+    return photon.replaced_by(met, where=_may_reflect(walk, photon))
 
 
 def judge(
     walk: Walk, before: Photon, photon: Photon, steps: Array
 ) -> tuple[Photon, Array]:
     """Applies the surface and roulette, and returns the fate after `steps`."""
-    shape = walk.geometry.shape
-    if walk.reflects:
+    shape, conventions = walk.geometry.shape, walk.conventions
+    if photon.passage is not None:
+        photon = admit(walk, photon)
+    if walk.reflects and (
+        conventions.reflects_inside or any(conventions.reflecting_faces)
+    ):
         photon = _meet_surface(walk, photon)
+    face = _face_left(walk, photon)
     walking = walk.is_inside(photon.cell)
+    if photon.passage is not None:
+        walking &= (face == WALKING) & (photon.passage.phase == IN_TISSUE)
 
     # A beam that nothing has turned is followed to its end, so Beer's law is exact.
     turns = map(jnp.not_equal, before.direction, photon.direction)
@@ -57,11 +96,10 @@ def judge(
     too_long = steps.astype(float) >= walk.max_steps
 
     fate = jnp.where(trapped | too_long, CUT, WALKING).astype(jnp.int32)
-    for i, (index, count) in enumerate(zip(photon.cell, shape, strict=True)):
-        lower_face = 2 * (i + 3 - len(shape))
-        fate = jnp.where(index == -1, lower_face, fate)
-        fate = jnp.where(index == count, lower_face + 1, fate)
+    fate = jnp.where(face == WALKING, fate, face)
     fate = jnp.where(photon.cell[-1] == CUT_CELL, CUT, fate)
     fate = jnp.where(photon.cell[-1] == MISSED_CELL, MISSED, fate)
-    fate = jnp.where(weight > 0, fate, SPENT)  # NaN too
+    carried = weight if photon.passage is None else weight + photon.passage.held
+    fate = jnp.where(carried > 0, fate, SPENT)  # NaN too
+    weight = jnp.where(fate == WALKING, weight, carried)
     return photon._replace(weight=weight), once(fate)

@@ -1,63 +1,88 @@
 """The forward run: track lengths, the fates of photons, and tallies."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.attenuation import Decay
 from .._physics.harmonics import degrees, harmonics
 from .._physics.streams import Purpose, side_uniform
-from .._scene import AbstractAbsorptionTally, AbstractExitTally, Event
-from .._scene.tallies import Tally
+from .._scene import Event
+from .._scene.tallies import Sees, Tally
 from .job import Deposits, Job
-from .step import step
+from .step import Flight, step
 from .sums import Deposit
-from .walk import BOTTOM, SPENT, WALKING, Photon, Walk
+from .walk import BOTTOM, SPENT, WALKING, Optics, Photon, Walk
 
 
-def _bin(tally: Tally, event: Event, walk: Walk) -> Array:
-    index = jnp.asarray(tally.bin(event, walk.geometry))
-    if not jnp.issubdtype(index.dtype, jnp.integer):
-        raise TypeError(
-            f"`{type(tally).__name__}.bin` must return integers, not {index.dtype}."
+class Hit(NamedTuple):
+    """Where a tally puts an event's power, and the factor in each of its channels."""
+
+    bins: Array
+    weights: Array | None
+
+    def deposit(self, power: Array) -> Deposit:
+        value = power if self.weights is None else power * self.weights
+        return Deposit(
+            self.bins, jnp.broadcast_to(value, self.bins.shape + value.shape)
         )
-    inside = (index >= 0) & (index < math.prod(tally.shape))
-    return jnp.where(inside, index, -1).astype(jnp.int32)
 
 
-def exit_bins(
+def _hit(tally: Tally, event: Event, walk: Walk) -> Hit:
+    return Hit(tally._bins(event, walk.geometry), tally._weights(event, walk.geometry))
+
+
+def exit_hits(
     tallies: dict[int, Tally], walk: Walk, photon: Photon, fate: Array
-) -> dict[int, Array]:
-    """The bins of each exit tally that a photon with this fate falls in."""
-    left = (fate >= 0) & (fate <= BOTTOM)
-    return {
-        name: jnp.where(left, _bin(tally, walk.event(photon, fate), walk), -1)
+) -> dict[int, Hit]:
+    """Where each exit tally puts a photon with this fate."""
+    left, hits = (fate >= 0) & (fate <= BOTTOM), {}
+    for name, tally in tallies.items():
+        if tally._sees is Sees.EXIT:
+            bins, weights = _hit(tally, walk.event(photon, fate), walk)
+            hits[name] = Hit(jnp.where(left, bins, -1), weights)
+    return hits
+
+
+class Leg(NamedTuple):
+    """One step, as tallies and jobs see it."""
+
+    moved: Photon
+    flight: Flight
+    cell: Array
+    optics: Optics
+    track: Array  # weighted length
+    ahead: Array  # how far along it one random point lies, where the tallies look
+    hits: dict[int, Hit]
+
+    def deposits(self, tallies: dict[int, Tally]) -> Deposits:
+        amounts = {
+            Sees.TRACK: self.track,
+            Sees.ABSORPTION: self.optics.mua * self.track,
+        }
+        return {
+            str(name): hit.deposit(amounts[tallies[name]._sees])
+            for name, hit in self.hits.items()
+        }
+
+
+def fly(
+    walk: Walk, photon: Photon, tallies: dict[int, Tally], optics: Optics | None = None
+) -> Leg:
+    """Takes a step, with the optics of the photon's cell unless others are given."""
+    cell = walk.flat_cell(photon)
+    optics = walk.optics_at(cell) if optics is None else optics
+    moved, flight = step(walk, photon, optics)
+    ahead = flight.decay.point(side_uniform(photon.stream, Purpose.ABSORPTION))
+    hits = {
+        name: _hit(tally, walk.event(photon, jnp.int32(-1), ahead), walk)
         for name, tally in tallies.items()
-        if isinstance(tally, AbstractExitTally)
+        if tally._sees is not Sees.EXIT
     }
-
-
-def absorption_bins(
-    tallies: dict[int, Tally], walk: Walk, photon: Photon, decay: Decay
-) -> tuple[dict[int, Array], Array]:
-    """The bins of one random point of a flight, and how far along it lies."""
-    uniform = side_uniform(photon.stream, Purpose.ABSORPTION)
-    ahead = decay.point(uniform)
-    return {
-        name: _bin(tally, walk.event(photon, jnp.int32(-1), ahead), walk)
-        for name, tally in tallies.items()
-        if isinstance(tally, AbstractAbsorptionTally)
-    }, ahead
-
-
-def _deposits(bins: dict[int, Array], power: Array) -> Deposits:
-    return {
-        str(name): Deposit(index, jnp.broadcast_to(power, index.shape))
-        for name, index in bins.items()
-    }
+    track = photon.weight * flight.decay.track()
+    return Leg(moved, flight, cell, optics, track, ahead, hits)
 
 
 def moment_degrees(walk: Walk, order: int) -> list[int]:
@@ -81,7 +106,7 @@ class Forward(Job):
             "track": (cells, len(moment_degrees(walk, self.order))),
             "fates": (SPENT,),
             "specular": (1,),
-            **{str(k): (math.prod(tally.shape),) for k, tally in self.tallies.items()},
+            **{str(k): tally._sums_shape for k, tally in self.tallies.items()},
         }
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Array:
@@ -90,19 +115,18 @@ class Forward(Job):
     def advance(
         self, walk: Walk, photon: Photon, memory: Array
     ) -> tuple[Photon, Array, Deposits]:
-        cell = walk.flat_cell(photon)
-        optics = walk.optics_at(cell)
-        moved, flight = step(walk, photon, optics)
-        track = photon.weight * flight.decay.track()
-        bins, _ = absorption_bins(self.tallies, walk, photon, flight.decay)
-        deposits = _deposits(bins, optics.mua * track)
-        deposits["track"] = Deposit(cell, track * moments(walk, photon, self.order))
-        return moved, memory, deposits
+        leg = fly(walk, photon, self.tallies)
+        track = Deposit(leg.cell, leg.track * moments(walk, photon, self.order))
+        return leg.moved, memory, leg.deposits(self.tallies) | {"track": track}
 
     def settle(
         self, walk: Walk, photon: Photon, fate: Array, memory: Array
     ) -> tuple[Array, Deposits]:
-        deposits = _deposits(exit_bins(self.tallies, walk, photon, fate), photon.weight)
+        hits = exit_hits(self.tallies, walk, photon, fate)
+        deposits = {str(name): hit.deposit(photon.weight) for name, hit in hits.items()}
+        specular = (
+            memory if photon.passage is None else memory + photon.passage.specular
+        )
         deposits["fates"] = Deposit(jnp.where(fate < SPENT, fate, -1), photon.weight)
-        deposits["specular"] = Deposit(None, jnp.where(fate == WALKING, 0, memory))
+        deposits["specular"] = Deposit(None, jnp.where(fate == WALKING, 0, specular))
         return memory, deposits

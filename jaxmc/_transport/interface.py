@@ -1,4 +1,4 @@
-"""Fresnel's law for a photon that has just been moved across a wall."""
+"""Fresnel's law for a photon that enters the medium, or has just crossed a wall."""
 
 from functools import reduce
 
@@ -6,9 +6,36 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._physics.arithmetic import once
+from .._physics.directions import Vector
 from .._physics.fresnel import fresnel, refract
 from .._scene.geometry import look_up
 from .walk import Photon, Walk
+
+
+def mirrored(vector: Vector, on_wall: tuple[Array | bool, ...]) -> Vector:
+    return tuple(map(lambda x, wall: jnp.where(wall, -x, x), vector, on_wall))
+
+
+def enter(
+    walk: Walk,
+    cell: tuple[Array, ...],
+    direction: Vector,
+    meets: tuple[Array, ...],
+    n_before: Array,
+) -> tuple[Vector, Array]:
+    """The refracted direction of a source's light, and the fraction reflected.
+
+    `meets` marks the axis of the wall by which it enters `cell`, if it does.
+    """
+    if not (walk.reflects and walk.conventions.specular):
+        return direction, jnp.zeros(())
+    n_inside = look_up(walk.geometry.n, walk.geometry._flatten(cell))
+    bends = reduce(jnp.logical_or, meets) & (n_before != n_inside)
+    ratio = jnp.where(bends, n_before / n_inside, 1)
+    is_normal = (False,) * (3 - len(meets)) + meets
+    cosine = sum(map(jnp.where, is_normal, map(jnp.abs, direction), (0, 0, 0)))
+    reflected, refracted = fresnel(jnp.asarray(cosine), ratio)
+    return refract(direction, is_normal, ratio, refracted), reflected
 
 
 def meet_interface(
@@ -29,15 +56,12 @@ def meet_interface(
     chance, refracted = map(once, fresnel(once(jnp.abs(cosine)), ratio))
     reflected = draw < chance
 
-    def mirrored(vector: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(lambda x, wall: jnp.where(wall, -x, x), vector, on_wall))
-
     def either(back: tuple[Array, ...], on: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(map(lambda x, y: jnp.where(reflected, x, y), back, on))
 
     passed = refract(photon.direction, on_wall, ratio, refracted)
     return photon._replace(
         cell=either(origin, photon.cell),
-        offset=either(mirrored(photon.offset), photon.offset),
-        direction=either(mirrored(photon.direction), passed),
+        offset=either(mirrored(photon.offset, on_wall), photon.offset),
+        direction=either(mirrored(photon.direction, on_wall), passed),
     ), chance

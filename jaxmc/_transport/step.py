@@ -1,8 +1,8 @@
 """One step of one photon: a flight to the next collision or wall.
 
 Absorption lowers the weight continuously, so only scattering ends a flight early.
-A photon stops at the outer surface, and `judge` reflects it: a medium of one index
-then has no Fresnel's law in its step.
+A photon stops at the outer surface or the skin, and `judge` reflects it: a medium of
+one index then has no Fresnel's law in its step.
 """
 
 from functools import reduce
@@ -18,7 +18,7 @@ from .._physics.series import log
 from .._physics.streams import draw_for_step
 from .._scene.geometry import look_up
 from .interface import meet_interface
-from .walk import CUT_CELL, TINY, Optics, Photon, Walk
+from .walk import APPROACHING, CUT_CELL, IN_TISSUE, NO_WALL, TINY, Optics, Photon, Walk
 
 # Longer than any flight that ends, and short enough that its square is a float32.
 _FAR = 1e15
@@ -37,6 +37,10 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     to_walls = _distances_to_walls(walk, photon)
     to_wall = reduce(at_most, reversed(to_walls))
     to_collision = once(log(for_length) * (-1 / optics.mus))
+    if photon.passage is not None:
+        walking &= photon.passage.wall == NO_WALL
+        in_tissue = photon.passage.phase == IN_TISSUE
+        to_collision = jnp.where(in_tissue, to_collision, jnp.inf)
     length = at_most(to_wall, to_collision)
     if len(photon.cell) == 1:
         # Along a clear layer, a flight may have no end.
@@ -54,10 +58,15 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
         unclaimed &= ~hits[-1]
     moved = _fly(photon, length, hits)
 
-    if walk.geometry.n.ndim:
+    goes_on = walk.is_inside(moved.cell)
+    if photon.passage is not None:
+        moved = _halted_at_skin(walk, moved, hits)
+        assert moved.passage is not None
+        goes_on = in_tissue & (moved.passage.wall == NO_WALL) & goes_on
+    if walk.geometry.n.ndim and walk.conventions.reflects_inside:
         n_beyond = look_up(walk.geometry.n, walk.flat_cell(moved))
         bent, _ = meet_interface(walk, moved, photon.cell, n_beyond, for_angle)
-        moved = moved.replaced_by(bent, where=walk.is_inside(moved.cell))
+        moved = moved.replaced_by(bent, where=goes_on)
     if walk.reflects:
         depth = (jnp.abs(optics.mua) + optics.mus) * length
         idle = photon.idle + walking.astype(jnp.int32)
@@ -65,12 +74,41 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
 
     cosine = once(walk.phase_function._cosine(for_angle, optics.g))
     turned = deflect(photon.direction, cosine, for_azimuth)
+    weight = photon.weight
+    if photon.path is not None:
+        n = _index_of_clock(walk, photon)
+        moved = moved._replace(path=photon.path + n * length)
+        if (horizon := walk.conventions.horizon) is not None:
+            left = at_least((horizon - photon.path) / at_least(n, TINY), 0)
+            weight, length = jnp.where(length > left, 0, weight), at_most(length, left)
     decay = Decay.over(length, optics.mua)
     return moved._replace(
         direction=tuple(map(jnp.where, [scattered] * 3, turned, moved.direction)),
-        weight=photon.weight * decay.remaining,
+        weight=weight * decay.remaining,
         stream=stream,
     ), Flight(decay, scattered, cosine)
+
+
+def _index_of_clock(walk: Walk, photon: Photon) -> Array:
+    n = look_up(walk.geometry.n, walk.flat_cell(photon))
+    if photon.passage is None:
+        return n
+    phase, n_outside = photon.passage.phase, walk.n_of_approach(walk.geometry.n_above)
+    return jnp.where(
+        phase == IN_TISSUE, n, jnp.where(phase == APPROACHING, n_outside, 0)
+    )
+
+
+def _halted_at_skin(walk: Walk, moved: Photon, hits: list[Array]) -> Photon:
+    """Notes the wall, if the photon has left the box or crossed the skin by it."""
+    passage = moved.passage
+    assert passage is not None and walk.geometry._outside is not None
+    is_outside = look_up(walk.geometry._outside, walk.flat_cell(moved)) == 1
+    halts = (is_outside != (passage.phase == APPROACHING)) | ~walk.is_inside(moved.cell)
+    wall = passage.wall
+    for i, (hit, u) in enumerate(zip(hits, moved.direction, strict=True)):
+        wall = jnp.where(hit & halts, 2 * i + (u > 0).astype(jnp.int32), wall)
+    return moved._replace(passage=passage._replace(wall=once(wall)))
 
 
 def _distances_to_walls(walk: Walk, photon: Photon) -> list[Array]:

@@ -32,6 +32,21 @@ class Optics(NamedTuple):
     g: Array
 
 
+# A photon on its way to the skin flies straight, with no weight. One that a source on
+# the skin has started within the tissue first retreats along its ray.
+IN_TISSUE, APPROACHING, RETREATING = 0, 1, 2
+NO_WALL = -1
+
+
+class Passage(NamedTuple):
+    """What a photon must know in a volume with voxels `outside`."""
+
+    phase: Array
+    wall: Array  # the face of `Event` at which it waits for the block's end, if any
+    held: Array  # its weight, until it enters
+    specular: Array  # what the skin then reflected
+
+
 class Photon(NamedTuple):
     """Vectors are tuples with z last. A slab's may hold z alone."""
 
@@ -43,9 +58,25 @@ class Photon(NamedTuple):
     weight: Array
     stream: Stream
     idle: Array  # steps in a row that brought its end no nearer
+    path: Array | None = None  # length times index, if the walk is timed
+    passage: Passage | None = None
 
     def replaced_by(self, other: "Photon", *, where: Array) -> "Photon":
         return jax.tree.map(lambda a, b: jnp.where(where, a, b), other, self)
+
+
+class Conventions(eqx.Module):
+    """Physics that other simulators let their users switch off."""
+
+    # Fresnel's law at inner walls and the skin, and at each of the box's faces.
+    reflects_inside: bool = eqx.field(static=True, default=True)
+    reflecting_faces: tuple[bool, ...] = eqx.field(static=True, default=(True,) * 6)
+    # Whether a source's light is refracted, and partly reflected, where it enters.
+    specular: bool = eqx.field(static=True, default=True)
+    # The index that the clock goes by before that, if not the one outside.
+    n_of_approach: float | None = eqx.field(static=True, default=None)
+    # The optical path at which a photon ends. Its power is counted nowhere.
+    horizon: Array | None = None
 
 
 class Walk(eqx.Module):
@@ -60,6 +91,12 @@ class Walk(eqx.Module):
     lateral: bool = eqx.field(static=True)  # whether x and y are followed
     # The number of photons, if it is fixed in the program that is being compiled.
     fixed_photons: int | None = eqx.field(static=True, default=None)
+    timed: bool = eqx.field(static=True, default=False)  # whether paths are measured
+    conventions: Conventions = eqx.field(default_factory=Conventions)
+
+    def n_of_approach(self, n_outside: Array) -> Array | float:
+        given = self.conventions.n_of_approach
+        return n_outside if given is None else given
 
     def is_inside(self, cell: tuple[Array, ...]) -> Array:
         inside = jnp.array(True)
@@ -76,13 +113,18 @@ class Walk(eqx.Module):
     def optics_at(self, cell: Array) -> Optics:
         return Optics(*(look_up(field, cell) for field in self.optics))
 
-    def event(self, photon: Photon, face: Array, ahead: Array | float = 0.0) -> Event:
-        """The photon as a tally sees it, `ahead` along its direction."""
+    def event(self, photon: Photon, face: Array, ahead: Array | None = None) -> Event:
+        """The photon as a tally sees it: at its exit, or `ahead` within its cell."""
         position = list(photon.offset)
         first = 3 - len(photon.cell)
         for i, axis in enumerate(self.geometry._axes):
             offset = photon.offset[first + i]
             wall = photon.cell[i] + (offset < 0).astype(jnp.int32)
             position[first + i] = axis.edge(wall) + offset
-        moved = [x + ahead * u for x, u in zip(position, photon.direction, strict=True)]
-        return Event(jnp.stack(moved), jnp.stack(photon.direction), face)
+        path, cell = photon.path, None
+        if ahead is not None:
+            along = zip(position, photon.direction, strict=True)
+            position, cell = [x + ahead * u for x, u in along], self.flat_cell(photon)
+            if path is not None:
+                path += ahead * look_up(self.geometry.n, cell)
+        return Event(jnp.stack(position), jnp.stack(photon.direction), face, path, cell)

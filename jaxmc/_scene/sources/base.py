@@ -1,8 +1,9 @@
 """What every source is."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._checks import Checked, Rule
@@ -10,6 +11,19 @@ from ..geometry import Geometry
 
 DOWN = (0.0, 0.0, 1.0)
 SOME_LIGHT = Rule(lambda power: (power > 0).any(), "above zero somewhere")
+
+
+class Emission(NamedTuple):
+    """One photon as its source gives it."""
+
+    position: Array
+    direction: Array
+    # A point that settles for all of a beam's photons whether they come from outside.
+    anchor: Array | None = None
+    # For each axis, the cell (or -1) and the fraction of the way across it. They are
+    # exact where float32 cannot tell the position from a wall.
+    cell: Array | None = None
+    across: Array | None = None
 
 
 class AbstractSource(Checked):
@@ -38,5 +52,18 @@ class AbstractSource(Checked):
         return self
 
     def _anchor(self, geometry: Geometry) -> Array | None:
-        """A point that settles for all photons whether they come from outside."""
         return None
+
+    @property
+    def _draws(self) -> int:
+        return self.n_uniforms
+
+    def _emit(self, uniforms: Array, geometry: Geometry) -> Emission:
+        sample = self.sample(uniforms, geometry)
+        position, direction = (jnp.asarray(part, float) for part in sample)
+        if position.shape != (3,) or direction.shape != (3,):
+            raise ValueError(
+                f"`{type(self).__name__}.sample` must return a position and a "
+                f"direction of shape (3,), not {position.shape} and {direction.shape}."
+            )
+        return Emission(position, direction, self._anchor(geometry))

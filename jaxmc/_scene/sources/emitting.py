@@ -10,7 +10,7 @@ from ..._checks import FINITE, NONNEGATIVE, Rule, as_floats, as_shaped
 from ..._physics.directions import isotropic
 from ..discrete import Discrete
 from ..geometry import ON_PLANE, Geometry
-from .base import SOME_LIGHT, AbstractSource
+from .base import SOME_LIGHT, AbstractSource, Emission
 
 
 class IsotropicPoint(AbstractSource):
@@ -70,12 +70,16 @@ class _Cells(AbstractSource):
     cells: Discrete
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        return self._emit(uniforms, geometry)[:2]
+
+    def _emit(self, uniforms: Array, geometry: Geometry) -> Emission:
         ndim = len(geometry._axes)
-        cell = self.cells.sample(uniforms[:ndim])
+        cell, across = self.cells.sample(uniforms[:ndim]), uniforms[3 : 3 + ndim]
         position = [jnp.zeros(())] * (3 - ndim)
-        for i, (axis, index) in enumerate(zip(geometry._axes, cell, strict=True)):
+        for axis, index, part in zip(geometry._axes, cell, across, strict=True):
             low, high = axis.edge(index), axis.edge(index + 1)
-            # Off the walls, where a photon would count as in the next cell.
+            # Off the walls, for a user's source that calls `sample` and passes it on.
             inner = low * (1 + 2 * ON_PLANE), high * (1 - 2 * ON_PLANE)
-            position.append(jnp.clip(low + uniforms[3 + i] * (high - low), *inner))
-        return jnp.stack(position), isotropic(uniforms[6], uniforms[7])
+            position.append(jnp.clip(low + part * (high - low), *inner))
+        direction = isotropic(uniforms[6], uniforms[7])
+        return Emission(jnp.stack(position), direction, None, jnp.stack(cell), across)

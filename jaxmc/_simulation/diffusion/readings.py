@@ -9,9 +9,8 @@ from jaxtyping import Array
 
 from ..._scene import AbstractExitTally
 from ..._scene.tallies import Tally
-from ..._transport.forward import Forward, _deposits, absorption_bins, exit_bins
+from ..._transport.forward import Forward, Hit, exit_hits, fly
 from ..._transport.job import Deposits
-from ..._transport.step import step
 from ..._transport.sums import Deposit
 from ..._transport.walk import BOTTOM, Photon, Walk
 from .sublayers import Sublayers
@@ -73,10 +72,10 @@ class Readings(Forward):
         return shapes
 
     def _feeds(
-        self, walk: Walk, bins: dict[int, Array], cell: Array, amount: Array
+        self, walk: Walk, hits: dict[int, Hit], cell: Array, amount: Array
     ) -> Deposits:
         deposits = {}
-        for name, index in bins.items():
+        for name, (index, _) in hits.items():
             if name in self.tabled:
                 entry = index * self.feeders(walk, self.tallies[name]) + cell
                 deposits[f"feeds {name}"] = Deposit(
@@ -88,12 +87,9 @@ class Readings(Forward):
     def advance(
         self, walk: Walk, photon: Photon, memory: Array
     ) -> tuple[Photon, Array, Deposits]:
-        cell = walk.flat_cell(photon)
-        optics = walk.optics_at(cell)
-        moved, flight = step(walk, photon, optics)
-        track = photon.weight * flight.decay.track()
-        bins, ahead = absorption_bins(self.tallies, walk, photon, flight.decay)
-        deposits = _deposits(bins, optics.mua * track)
+        leg = fly(walk, photon, self.tallies)
+        moved, _, cell, _, track, ahead, bins = leg
+        deposits = leg.deposits(self.tallies)
 
         factors = [jnp.ones_like(track)]
         if self.sublayers is None:
@@ -114,7 +110,7 @@ class Readings(Forward):
         memory, deposits = super().settle(walk, photon, fate, memory)
         if self.tallies:
             cell = _surface_cell(walk, photon, fate)
-            bins = exit_bins(self.tallies, walk, photon, fate)
+            bins = exit_hits(self.tallies, walk, photon, fate)
             deposits["outflow"] = Deposit(cell, photon.weight)
             deposits |= self._feeds(walk, bins, cell, photon.weight)
         return memory, deposits

@@ -1,0 +1,114 @@
+"""A list of sources as one source, whose `member` a `vmap` can range over."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._checks import is_traced
+from ..geometry import Geometry
+from .base import AbstractSource, Emission
+
+
+class _Kind(eqx.Module):
+    """Sources of one class and shape. What differs between them is stacked."""
+
+    stacked: Any
+    shared: Any
+
+
+class Several(eqx.Module):
+    """The program has one launch for each kind, however many sources there are."""
+
+    kinds: tuple[_Kind, ...]
+    kind_of: Array
+    row_of: Array  # within its kind's stack
+
+    def __init__(self, sources: Sequence[AbstractSource]) -> None:
+        groups: dict[Any, list[AbstractSource]] = {}
+        places = []
+        for source in sources:
+            form = _form(source)
+            group = groups.setdefault(form, [])
+            places.append((list(groups).index(form), len(group)))
+            group.append(source)
+        self.kinds = tuple(map(_stack, groups.values()))
+        with jax.ensure_compile_time_eval():
+            self.kind_of, self.row_of = map(jnp.asarray, np.array(places, np.int32).T)
+
+    def __len__(self) -> int:
+        return len(self.kind_of)
+
+    def member(self, index: Array) -> AbstractSource:
+        def take(stack: Array) -> Array:
+            return stack[jnp.minimum(self.row_of[index], len(stack) - 1)]
+
+        candidates = tuple(
+            eqx.combine(jax.tree.map(take, kind.stacked), kind.shared)
+            for kind in self.kinds
+        )
+        if len(candidates) == 1:
+            return candidates[0]
+        return _OneOf(candidates, self.kind_of[index])
+
+
+def _form(source: AbstractSource) -> Any:
+    def describe(leaf: Any) -> Any:
+        if eqx.is_array(leaf):
+            return leaf.shape, leaf.dtype
+        return float if isinstance(leaf, float) else (type(leaf), leaf)
+
+    leaves, structure = jax.tree.flatten(source)
+    return structure, tuple(map(describe, leaves))
+
+
+def _stack(group: list[AbstractSource]) -> _Kind:
+    def differs(first: Any, *others: Any) -> bool:
+        return eqx.is_array(first) or any(other != first for other in others)
+
+    def stack(*leaves: Any) -> Array:
+        if is_traced(leaves):
+            return jnp.stack(leaves)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(np.stack(leaves))
+
+    varies = jax.tree.map(differs, *group)
+    rows = [eqx.filter(source, varies) for source in group]
+    return _Kind(jax.tree.map(stack, *rows), eqx.filter(group[0], varies, inverse=True))
+
+
+class _OneOf(AbstractSource):
+    candidates: tuple[AbstractSource, ...]
+    which: Array
+
+    @property
+    def _draws(self) -> int:
+        return max(source._draws for source in self.candidates)
+
+    def _prepared(self, geometry: Geometry) -> AbstractSource:
+        prepared = tuple(source._prepared(geometry) for source in self.candidates)
+        return _OneOf(prepared, self.which)
+
+    def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        return self._emit(uniforms, geometry)[:2]
+
+    def _emit(self, uniforms: Array, geometry: Geometry) -> Emission:
+        options = [s._emit(uniforms[: s._draws], geometry) for s in self.candidates]
+        # A photon that is its own anchor, or has no cell, goes by its position alone.
+        if any(option.anchor is not None for option in options):
+            options = [
+                o._replace(anchor=o.position) if o.anchor is None else o
+                for o in options
+            ]
+        if any(option.cell is not None for option in options):
+            ndim = len(geometry.shape)
+            cell, across = jnp.full(ndim, -1, jnp.int32), jnp.zeros(ndim)
+            options = [
+                o._replace(cell=cell, across=across) if o.cell is None else o
+                for o in options
+            ]
+        return jax.tree.map(lambda *x: jax.lax.select_n(self.which, *x), *options)
