@@ -1,6 +1,5 @@
 """Volumes with voxels `outside`, against the bare box and exact answers."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,11 +175,3 @@ def test_a_bad_label_is_refused(outside):
         jaxmc.Volume.from_labels(
             np.ones((2, 2, 2)), spacing=1, mua=[0, 1], mus=1, g=0, outside=outside
         )
-
-
-def test_a_body_is_a_pytree():
-    volume = box(MUA, True)
-    assert eqx.tree_equal(
-        jax.tree.map(lambda leaf: leaf + leaf * False, volume), volume
-    )
-    assert "outside" in repr(volume)

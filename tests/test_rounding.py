@@ -17,7 +17,7 @@ def fresnel(cosine, n):
 
 @pytest.mark.parametrize("kind", ["slab", "volume"])
 def test_a_beam_on_a_plane_with_a_clear_cell_behind_it_refracts(kind):
-    """Air, an absorber that nothing crosses, then water. The beams lie on both sides."""
+    """Air, an absorber that nothing crosses, then water, with beams on both sides."""
     fields = {"mua": [1e-10, 9, 9, 0], "mus": [0] * 4, "n": [1, 1.4, 1.5, 1.33]}
     if kind == "slab":
         medium = jaxmc.Slab(thickness=1.1, g=0, **fields)

@@ -1,5 +1,7 @@
 """Time gates, modulation and spatial frequencies."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +48,7 @@ def test_a_pulse_in_absorbers_is_beers_law():
             return integrate.quad(wave, low, max(low, high), complex_func=True)[0]
 
         depths, layers = edges / 0.75 - 2, [(0, 1), (1, 3)]
-        gates = list(zip(depths, depths[1:], strict=False))
+        gates = list(itertools.pairwise(depths))
         tracks = np.real(
             [[over(max(a, p), min(b, q)) for p, q in gates] for a, b in layers]
         )

@@ -56,9 +56,9 @@ def touch(geometry: Geometry, point: Array) -> Contact:
         return lengths[best], exact[best], inset[best]
 
     directions = jnp.asarray(_OUTWARD, float)
-    lengths, exact, inset = jax.vmap(nearest_facing)(directions)
+    lengths, exacts, insets = jax.vmap(nearest_facing)(directions)
     face = jnp.argmin(lengths)
-    outward, exact, inset = directions[face], exact[face], inset[face]
+    outward, exact = directions[face], exacts[face]
 
     around = from_point - exact[None]
     weights = jnp.where(tissue, jnp.maximum(1 - (around**2).sum(1) / _REACH**2, 0), 0)
@@ -66,8 +66,11 @@ def touch(geometry: Geometry, point: Array) -> Contact:
     inward /= jnp.linalg.norm(inward)
     # Where no tissue rises above the face, it is flat up to its rim, like a box's.
     rises = jnp.any((weights > 0) & (around @ outward > 0))
-    curved = rises & (-inward @ outward > _LEAST_COSINE)
-    found = point + jnp.where(curved, inset, exact) * sides
+    # The riser of a step may be nearest, but only its tread faces the normal.
+    facing = jnp.where(-directions @ inward > _LEAST_COSINE, lengths, jnp.inf)
+    curved, tread = rises & (facing.min() < jnp.inf), jnp.argmin(facing)
+    outward = jnp.where(curved, directions[tread], outward)
+    found = point + jnp.where(curved, insets[tread], exact) * sides
     return Contact(
         position=jnp.where(outward == 0, found, jnp.round(found / sides) * sides),
         inward=jnp.where(curved, inward, 0 - outward),

@@ -244,7 +244,7 @@ class Volume(Medium):
         if self.outside is not None:
             if self.outside.shape != self.shape or self.outside.dtype != bool:
                 raise ValueError(f"`outside` must be booleans of shape {self.shape}.")
-            if not is_traced(self.outside) and np.all(self.outside):
+            if not is_traced(self.outside) and np.asarray(self.outside).all():
                 raise ValueError(
                     "`outside` is true in every voxel: there is no tissue."
                 )

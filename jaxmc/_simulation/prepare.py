@@ -88,7 +88,7 @@ def _with_clear_cells(geometry: Geometry, medium: Medium) -> Geometry:
     clear = jnp.broadcast_to(extinction * width < _CLEAR, geometry.shape).ravel()
     if geometry._outside is not None:
         clear &= geometry._outside == 0
-    if not is_traced(clear) and not np.any(clear):
+    if not is_traced(clear) and not np.asarray(clear).any():
         return geometry
     return dataclasses.replace(geometry, _clear=clear.astype(jnp.int8))
 

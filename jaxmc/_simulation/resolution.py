@@ -48,7 +48,7 @@ def is_in_doubt(trial: Trial, tallies: list[Tally]) -> bool:
     is_exact = not rounding.any() and not distance.any()
     at_wall = np.any(np.asarray(trial.near_wall) & (rounding > 0))
     return not is_exact and bool(
-        tallies or at_wall or distance.any() or np.any(trial.in_thin_layer)
+        tallies or at_wall or distance.any() or np.asarray(trial.in_thin_layer).any()
     )
 
 
