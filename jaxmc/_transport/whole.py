@@ -57,12 +57,21 @@ def has_obstacles(program: Any) -> bool:
 def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """It must end in a loop or return several arrays, or XLA may try to thread it."""
 
-    @jax.jit
-    def one_function(*arguments: Any) -> Any:
-        return function(*arguments)
-
     def tagged(*arguments: Any) -> Any:
-        results = one_function(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+        @jax.jit
+        def one_function(constants: list[Any], leaves: list[Any]) -> Any:
+            results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+            # XLA aborts if it finds that an operand is unused, so each is read.
+            operands = map(jnp.asarray, (*constants, *leaves))
+            return results, [x[(0,) * x.ndim] == 0 for x in operands if x.size]
+
+        results, _ = set_xla_metadata(
+            one_function(list(closed.consts), jax.tree.leaves(arguments)),
+            xla_cpu_small_call="true",
+            inlineable="false",
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return tagged
