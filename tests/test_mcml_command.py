@@ -21,7 +21,7 @@ from jaxmc._formats.mcml.simulation import simulate_run
 DATA = Path(__file__).parent / "data"
 PUBLISHED = json.loads((DATA / "mcml_published.json").read_text())
 COVERED = jaxmc.read_mco(DATA / "covered_tissue.mco")
-FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:]
+FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:-1]
 MCI = (DATA / "covered_tissue.mci").read_text().replace("5000000", "1000")
 KEY = jax.random.key(0)
 
@@ -251,3 +251,24 @@ def test_truncated_power_is_reported(folder, monkeypatch, capsys):
     # A quarter of what passes the window.
     assert "a.mco: 0.23 of the power is in no section" in capsys.readouterr().err
     assert "Truncated: 0.23 of the power" in Path("a.mco").read_text()
+
+
+def test_version_2_in_time_against_a_public_output(tmp_path, monkeypatch):
+    """Figures from `sample2.mco` of MCML 2.0, by Wang and Jacques, at 1e6 photons."""
+    monkeypatch.chdir(tmp_path)
+    Path("in.mci").write_text(
+        "mcmli2.0\nair 1 0 0 0\na 1.37 1 100 0.9\nb 1.37 1 10 0\nc 1.37 2 10 0.7\nend\n"
+        "out.mco A\nair\na 0.1\nb 0.1\nc 0.2\nair\nend\npencil\n0\n"
+        "0.1 0.1 1\n4 3 3 2\nRd_t Rd_rat A_zt\n50000\n1e-4\n1\nend\n"
+    )
+    flags = dict(seed=1, overwrite=False, allow_outside=False, quiet=True)
+    assert command.run(argparse.Namespace(file=Path("in.mci"), **flags)) == 0
+    output = jaxmc.read_mco("out.mco")
+    by_time, theirs = output.by_time, np.array([0.00488, 0.00619, 0.22679])
+    assert (abs(by_time["Rd_t"] - theirs) < 5 * np.sqrt(theirs / 5e4)).all()
+    np.testing.assert_allclose(by_time["A_zt"].sum(axis=1), output.A_z, 1e-2)
+    # Version 1 has sin(da / 2) for the da / 2 of version 2.
+    ratio = np.sin(np.pi / 8) / (np.pi / 8)
+    np.testing.assert_allclose(
+        by_time["Rd_rat"].sum(axis=2), output.Rd_ra * ratio, 1e-3
+    )

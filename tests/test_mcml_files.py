@@ -18,8 +18,44 @@ from jaxmc._formats.mcml.mco import write_mco
 DATA = Path(__file__).parent / "data"
 MCI = (DATA / "covered_tissue.mci").read_text()
 MCO = (DATA / "covered_tissue.mco").read_text()
-FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:]
+FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:-1]
 SECOND_RUN = "deep.mco A\n1e3\n20E-4 .5\n1 2 3\n1\n1\n1.4 00 +9. -0.2 1.0E+8\n1\n"
+MCI_2 = """mcmli2.0
+air    1    0    0   0
+skin   1.4  2.5  30  0.8  # name n mua mus g
+fat    1.45 0.8  12  0.3
+end
+first.mco A
+air
+skin 0.06
+fat  0.15
+air
+end
+pencil
+0
+0.02 0.04 0.5
+9 8 7 6
+Rd_r A_z
+1e5 1:30
+1e-4
+1
+second.mco A
+air
+skin 0.06
+fat  0.15
+skin
+end
+isotropic
+0.06 fat
+0.02 0.04 0.5
+9 8 7 6
+td_rat \\
+A_t
+2000
+1e-4
+1
+end
+"""
 
 
 @pytest.fixture
@@ -97,6 +133,16 @@ WAYS_TO_SAVE = {
     "1e6": lambda text: edited(text, "5000000", "5e6"),
     "lower-case a": lambda text: re.sub(r"(\.mco\s+)A", r"\1a", text),
     "no format": lambda text: re.sub(r"(\.mco\s+)A", r"\1", text),
+    "binary, which is text": lambda text: re.sub(r"(\.mco\s+)A", r"\1B", text),
+    "words before a run": lambda text: re.sub(
+        r"\n(\S+mco\s+A)", r"\nInParam\n\1", text
+    ),
+    "words around a name": lambda text: re.sub(
+        r"\n(\S+mco\s+A.*)", r"\ndata for run 1\n\1\nsee notes.txt", text
+    ),
+    "remarks without a mark": lambda text: re.sub(
+        r"(?m)^(5000000|0.02\s0.04|1.33)\s*#", r"\1 (cm) // ", text
+    ),
     "no last newline": lambda text: text.rstrip(),
     "dos end of file": lambda text: text + "\x1a",
 }
@@ -112,11 +158,11 @@ def test_files_as_people_save_them(saved, way):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("1.0                         # version", "mcmli2.0", "line 4: .*version 2"),
         ("1.0                         # version", "2.0", "line 4: .*version '2.0'"),
         ("1.0                         # version", "A1", "line 4: .*an output file"),
         ("1      ", "2", "line 18: .*before run 2, but the run count on line 5"),
-        (".mco A", ".mco b", "line 7: binary output"),
+        (".mco A", ".mco A\nother.mco A", "line 8: line 7 already names"),
+        ("0.02 0.04", "0.02 0.04 mm", "line 9: .*no unit or factor"),
         (".mco A", " two.mco A", "line 7: .*without spaces"),
         ("5000000", "5,000,000", "line 8: .*no commas"),
         ("5000000", "5 000 000", "line 8: expected 1 number"),
@@ -193,12 +239,16 @@ def mutated(rng, text):
     return raw
 
 
-@pytest.mark.parametrize("suffix", ["mci", "mco"])
-def test_any_text_gives_a_result_or_our_error(saved, suffix):
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [("mci", MCI), ("mci", MCI_2), ("mco", MCO)],
+    ids=["1", "2", "mco"],
+)
+def test_any_text_gives_a_result_or_our_error(saved, suffix, text):
     rng = random.Random(0)
     results = 0
-    for _ in range(1500):
-        path = saved(mutated(rng, MCI if suffix == "mci" else MCO))
+    for _ in range(1000):
+        path = saved(mutated(rng, text))
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 result = getattr(jaxmc, f"read_{suffix}")(path)
@@ -211,7 +261,33 @@ def test_any_text_gives_a_result_or_our_error(saved, suffix):
             assert np.isfinite(result[0].medium.mua).all()
         else:
             assert all(np.isfinite(getattr(result, name)).all() for name in FIELDS)
-    assert 50 < results < 1400
+    assert 30 < results < 900
+
+
+def test_version_2(saved):
+    first, second = jaxmc.read_mci(saved(MCI_2))
+    assert first.layers == ((1.4, 2.5, 30, 0.8, 0.06), (1.45, 0.8, 12, 0.3, 0.15))
+    assert (first.n_photons, first.nz, first.nr, first.na) == (100_000, 9, 8, 6)
+    assert isinstance(first.source, jaxmc.Pencil) and not first.source.position.any()
+    assert (first.time_sections, second.time_sections) == ((), ("A_t", "Td_rat"))
+    assert (second.output, second.n_above, second.n_below) == ("second.mco", 1, 1.4)
+    np.testing.assert_array_equal(second.times, [0, 0.5, 1, 1.5, 2, 2.5, 3, np.inf])
+    assert isinstance(second.source, jaxmc.IsotropicPoint)
+    assert 0.06 < second.source.position[2] < 0.06001
+    upper = jaxmc.read_mci(saved(edited(MCI_2, "0.06 fat", "0.06")))[1]
+    assert 0.05999 < upper.source_depth < 0.06
+    for old, new, message in [
+        ("1e5 1:30", "1:30", "line 17: a run ended by the clock"),
+        ("0.06 fat", "0.03 fat", "line 27: .*not inside a layer of 'fat'"),
+        ("0.06 fat", "0", "line 27: .*not inside the layers"),
+        ("fat    1.45", "lard 1.45", "line 9: the medium 'fat' is not in the list"),
+        ("Rd_r A_z", "Rd_x", "line 16: expected a quantity"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jaxmc.read_mci(saved(edited(MCI_2, old, new)))
+    for end in range(len(MCI_2) - 1):
+        with pytest.raises(ValueError, match=r"line \d+: "):
+            jaxmc.read_mci(saved(MCI_2[:end]))
 
 
 def written(output):

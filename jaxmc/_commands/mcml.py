@@ -1,23 +1,21 @@
 """Run an MCML input file (.mci) and write its output files (.mco)."""
 
 import argparse
-import contextlib
-import os
 import secrets
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import jax
-from tqdm import tqdm
 
+from .._formats.destinations import check_destination, open_atomically
+from .._formats.limits import memory_limit
 from .._formats.mcml.conventions import grid_resolves_layers
-from .._formats.mcml.destinations import check_destination, open_atomically
 from .._formats.mcml.mci import read_numbered_runs
 from .._formats.mcml.mco import write_mco
 from .._formats.mcml.run import McmlRun
 from .._formats.mcml.simulation import count_bins, simulate_run
+from .reporting import photon_bar, plain_warnings, warn
 
 _SEEDS = 2**32
 _NEGLIGIBLE = 1e-5  # of the power; a glass slide can trap about 1e-6 at grazing angles
@@ -59,11 +57,14 @@ def run(args: argparse.Namespace) -> int:
 
 def _plan(args: argparse.Namespace) -> dict[Path, McmlRun]:
     """Each output's path and its run, once all are known to be possible."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with plain_warnings():
         runs = read_numbered_runs(args.file)
-    for warning in caught:
-        _warn(str(warning.message))
+
+    if any(mcml_run.version == 2 for mcml_run, _ in runs):
+        warn(
+            f"{args.file} is of version 2, but its outputs have the layout of version "
+            "1, in which unscattered light is not kept apart"
+        )
 
     plan = {}
     first_use: dict[str, int] = {}
@@ -74,7 +75,7 @@ def _plan(args: argparse.Namespace) -> dict[Path, McmlRun]:
             line = lines.output
             path = check_destination(
                 mcml_run.output,
-                input_file=args.file,
+                inputs=[args.file],
                 overwrite=args.overwrite,
                 allow_outside=args.allow_outside,
             )
@@ -91,23 +92,12 @@ def _plan(args: argparse.Namespace) -> dict[Path, McmlRun]:
 def _check_memory(mcml_run: McmlRun) -> None:
     bins = count_bins(mcml_run)
     per_bin = _BYTES_PER_BIN + _BYTES_PER_BIN_AND_DEVICE * jax.local_device_count()
-    available = min(_memory_limit(), _MOST_BINS * per_bin)
+    available = min(memory_limit(), _MOST_BINS * per_bin)
     if bins * per_bin > available:
         raise ValueError(
             f"the grid's {bins:.3g} bins need about {bins * per_bin / 1e9:.3g} GB of "
-            f"memory, and {available / 1e9:.3g} GB can be used; reduce nz, nr or na"
+            f"memory, and {available / 1e9:.3g} GB can be used; use fewer bins"
         )
-
-
-def _memory_limit() -> int:
-    """The machine's memory in bytes, or the container's if that is less."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=8 * 10**9)  # Windows has neither source
 
 
 def _run_one(
@@ -116,26 +106,19 @@ def _run_one(
     name = mcml_run.output
     start = time.perf_counter()
     key = jax.random.fold_in(jax.random.key(seed), number)
-    with tqdm(
-        desc=name,
-        total=mcml_run.n_photons,
-        unit=" photons",
-        unit_scale=True,
-        leave=False,
-        disable=args.quiet or None,  # None: only on a terminal
-    ) as bar:
+    with photon_bar(name, mcml_run.n_photons, hidden=args.quiet or None) as bar:
         output, truncated = simulate_run(key, mcml_run, on_batch=bar.update)
 
     remark = f"Simulated by jaxmc: run {number} with --seed {seed}."
     if truncated > 0:
         remark += f" Truncated: {truncated:.3G} of the power."
     if truncated > _NEGLIGIBLE:
-        _warn(
+        warn(
             f"{name}: {truncated:.3g} of the power is in no section, as its photons "
             "did not end their walks; is a thick layer almost free of absorption?"
         )
     if not grid_resolves_layers(mcml_run):
-        _warn(
+        warn(
             f"{name}: A_l is approximate, as in MCML, because a depth bin spans two "
             "layers; make dz divide the thicknesses and the grid reach the last layer"
         )
@@ -149,7 +132,3 @@ def _run_one(
             f"transmitted {output.transmittance:.4g} "
             f"({mcml_run.n_photons:,} photons, {time.perf_counter() - start:.1f} s)"
         )
-
-
-def _warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)

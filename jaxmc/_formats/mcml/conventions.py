@@ -1,11 +1,12 @@
 """How MCML turns the power in each bin into the numbers of an output file."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .mco import McmlOutput
-from .run import McmlRun
+from .run import McmlRun, axes_of
 
 
 class BinnedPower(NamedTuple):
@@ -17,12 +18,14 @@ class BinnedPower(NamedTuple):
 
 
 def starts_with_glass(run: McmlRun) -> bool:
-    """Whether the first layer neither absorbs nor scatters."""
-    return run.layers[0].mua == 0 and run.layers[0].mus == 0
+    """Whether the first layer is clear, which version 1 treats apart."""
+    return run.version == 1 and run.layers[0].mua == 0 and run.layers[0].mus == 0
 
 
 def specular_reflectance(run: McmlRun) -> float:
     """The beam's loss at the top face, or at both faces of a first layer of glass."""
+    if run.source_depth > 0:
+        return 0.0
     indices = [run.n_above, *(layer.n for layer in run.layers), run.n_below]
     faces = range(2 if starts_with_glass(run) else 1)
     # For lossless faces in a row, the odds of reflection R / (1 - R) add up.
@@ -57,7 +60,21 @@ def _layer_of_each_bin(run: McmlRun) -> np.ndarray:
     return np.searchsorted(_bottoms(run)[:-1], centers, side="right")
 
 
-def to_output(run: McmlRun, power: BinnedPower) -> McmlOutput:
+def _per_picosecond(run: McmlRun, name: str, power: np.ndarray) -> np.ndarray:
+    """Divides a time-resolved section by its bins' sizes, as version 2 does."""
+    step = np.pi / 2 / run.na
+    sizes = {
+        "r": 2 * np.pi * (np.arange(run.nr) + 0.5) * run.dr**2,
+        "a": np.pi * np.sin(2 * (np.arange(run.na) + 0.5) * step) * step,
+        "z": np.full(run.nz, run.dz),
+        "t": np.full(run.nt, run.dt),
+    }
+    return power / math.prod(np.ix_(*(sizes[axis] for axis in axes_of(name))))
+
+
+def to_output(
+    run: McmlRun, power: BinnedPower, by_time: dict[str, np.ndarray] | None = None
+) -> McmlOutput:
     """Divides by the bins' sizes as MCML does, with its midpoint rule for angles."""
     ring_area = 2 * np.pi * (np.arange(run.nr) + 0.5) * run.dr**2
     step = np.pi / 2 / run.na
@@ -83,4 +100,5 @@ def to_output(run: McmlRun, power: BinnedPower) -> McmlOutput:
         A_rz=power.absorbed / (ring_area[:, None] * run.dz),
         Rd_ra=power.reflected / etendue,
         Tt_ra=power.transmitted / etendue,
+        by_time={k: _per_picosecond(run, k, v) for k, v in (by_time or {}).items()},
     )

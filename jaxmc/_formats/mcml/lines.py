@@ -1,42 +1,34 @@
 """Turns a file, however it was saved, into numbered lines of words and numbers."""
 
-import codecs
 import io
+import itertools
 import math
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..text import as_text, quoted
+
 # Stricter than float(), which also takes "nan", "1_0" and digits of other scripts.
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA = re.compile(r"\d,|,\d")
-_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it begins like UTF-16's
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_UNIT_OR_FACTOR = re.compile(
+    r"/?[mu\u00b5\u03bcn]?m(\^?-1)?|micron\w*"  # but cm, which is MCML's own
+    r"|[mb]illions?|thousands?|k|[*/^xe,]([\d+-].*)?",
+    re.IGNORECASE,
 )
-_DOS_END_OF_FILE = "\x1a"
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace")
-    # Without a mark, UTF-16 shows itself by the zero half of each ASCII character.
-    start = raw[:512]
-    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > len(start) / 4:
-            return raw.decode(encoding, errors="replace")
-    # Data are ASCII, so the code page of the comments need not be known.
-    return raw.decode("utf-8", errors="replace")
+def _is_remark(words: list[str]) -> bool:
+    """MCML skips what follows a line's numbers. A unit or a factor must not be lost."""
+    first = words[0].strip("()[]")
+    return not (starts_as_number(first) or _UNIT_OR_FACTOR.fullmatch(first))
 
 
-def quoted(text: str) -> str:
-    """A piece of the file, short and safe to print."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def starts_as_number(word: str) -> bool:
+    return bool(_NUMBER.match(word))
 
 
 class Lines:
@@ -45,8 +37,7 @@ class Lines:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.fspath(path)
         self.line = 1
-        text = _decode(Path(path).read_bytes()).replace("\ufeff", "")
-        text = text.rstrip(_DOS_END_OF_FILE)
+        text = as_text(Path(path).read_bytes())
         self.ends_in_a_word = not text[-1:].isspace()
         self._rest = self._split(text)
         self._next = next(self._rest, None)
@@ -65,6 +56,10 @@ class Lines:
     def peek(self) -> list[str]:
         """The words of the next line, without moving on; none at the end."""
         return self._next[1] if self._next else []
+
+    def peek_numbers(self) -> int:
+        """How many words at the start of the next line look like numbers."""
+        return len(list(itertools.takewhile(starts_as_number, self.peek())))
 
     def words(self, what: str) -> list[str]:
         """The words of the next line, which should hold `what`."""
@@ -93,32 +88,40 @@ class Lines:
         """The next line, as exactly `size` numbers."""
         return [self.number(word, what) for word in self._exactly(what, size)]
 
+    def named_numbers(self, what: str, size: int) -> tuple[str, list[float]]:
+        """The next line, as a word and exactly `size` numbers."""
+        name, *words = self.words(what)
+        return name, [self.number(w, what) for w in self._sized(words, what, size)]
+
+    def count(self, word: str, what: str) -> int:
+        """The whole number of at least 1 that a word spells."""
+        value = self.number(word, what)
+        if _MAYBE_THOUSANDS.fullmatch(word):
+            raise self.error(
+                f"{word} is ambiguous in {what}; write it without the point"
+            )
+        if not (1 <= value <= 1e12 and value.is_integer()):
+            raise self.error(
+                f"{what} must be whole and from 1 to 1e12, found {quoted(word)}"
+            )
+        return int(value)
+
     def counts(self, what: str, size: int) -> list[int]:
         """The next line, as exactly `size` whole numbers of at least 1."""
-        counts = []
-        for word in self._exactly(what, size):
-            value = self.number(word, what)
-            if _MAYBE_THOUSANDS.fullmatch(word):
-                raise self.error(
-                    f"{word} is ambiguous in {what}; write it without the point"
-                )
-            if not (1 <= value <= 1e12 and value.is_integer()):
-                raise self.error(
-                    f"{what} must be whole and from 1 to 1e12, found {quoted(word)}"
-                )
-            counts.append(int(value))
-        return counts
+        return [self.count(word, what) for word in self._exactly(what, size)]
 
     def _exactly(self, what: str, size: int) -> list[str]:
-        words = self.words(what)
-        if len(words) == size:
-            return words
+        return self._sized(self.words(what), what, size)
+
+    def _sized(self, words: list[str], what: str, size: int) -> list[str]:
+        if len(words) == size or (len(words) > size and _is_remark(words[size:])):
+            return words[:size]
         for word in words[:size]:
             self.number(word, what)  # a comma is the likelier cause
         cause = f"expected {size} number{'s' * (size > 1)} for {what}, "
         cause += f"found {quoted(' '.join(words))}"
         if len(words) > size and not _NUMBER.fullmatch(words[size]):
-            cause += "; a comment starts with #"
+            cause += "; no unit or factor is read, and a comment starts with #"
         elif len(words) < size and self._next is None:
             cause += "; is the file cut off?"
         raise self.error(cause)

@@ -3,18 +3,20 @@
 import os
 import warnings
 
-from .lines import Lines, quoted
+from ..text import quoted
+from . import version2
+from .lines import Lines
 from .run import LineNumbers, McmlRun, read_run
 
 
 def read_mci(path: str | os.PathLike[str]) -> list[McmlRun]:
-    """Reads an MCML input file (`.mci`, version 1).
+    """Reads an MCML input file (`.mci`, version 1 or 2).
 
     Args:
         path: The file. Its encoding and line ends are detected.
 
     Returns:
-        Its runs, in order. Each one's `medium` is a `Slab`, in cm.
+        Its runs, in order. Each has a `source`, and a `Slab` in cm as its `medium`.
 
     Raises:
         ValueError: If the file is malformed. The message gives the line and the cause.
@@ -27,6 +29,9 @@ def read_numbered_runs(
 ) -> list[tuple[McmlRun, LineNumbers]]:
     """As `read_mci`, with the place of each run in the file."""
     lines = Lines(path)
+    if lines.peek()[:1] and lines.peek()[0].lower().startswith("mcmli2"):
+        lines.words("the file version")
+        return version2.read_runs(lines)
     _read_version(lines)
     (n_runs,) = lines.counts("the number of runs", 1)
     declared = f"the run count on line {lines.line} is {n_runs}"
@@ -48,12 +53,9 @@ def read_numbered_runs(
 def _read_version(lines: Lines) -> None:
     what = "the file version (1.0)"
     version = " ".join(lines.peek()).lower()
-    if version.startswith("mcmli2"):
-        lines.words(what)
-        raise lines.error("this is a version 2 file; only version 1 is supported")
     if version in ("a1", "b1") or version.startswith("mcmlo"):
         lines.words(what)
         raise lines.error("this is an output file (.mco), not an input file (.mci)")
     (number,) = lines.numbers(what, 1)
     if not 1 <= number < 2:
-        raise lines.error(f"found version {quoted(version)}; only 1 is supported")
+        raise lines.error(f"found version {quoted(version)}; expected 1.0 or mcmli2.0")

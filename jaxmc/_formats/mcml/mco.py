@@ -5,12 +5,13 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterator
-from typing import TextIO
+from typing import IO
 
 import numpy as np
 
-from .lines import Lines, quoted
-from .run import McmlRun, read_run
+from ..text import quoted
+from .lines import Lines
+from .run import TIME_SECTIONS, McmlRun, read_bin_sizes, read_run, shape_of
 
 # Each array's quantity, axes and unit, in the file's order.
 _ARRAYS = {
@@ -24,6 +25,7 @@ _ARRAYS = {
     "Rd_ra": ("Diffuse reflectance", ("r", "angle"), "1/(cm2 sr)"),
     "Tt_ra": ("Transmittance", ("r", "angle"), "1/(cm2 sr)"),
 }
+_TIMES = "InTime"  # ours: it starts the sections that only version 2 has
 # Scripts find the totals by these labels, so they count as part of the format.
 _TOTALS = {
     "specular": "Specular reflectance",
@@ -54,6 +56,8 @@ class McmlOutput:
         A_rz: Absorption by radius and depth, `(nr, nz)`, in 1/cm³.
         Rd_ra: Diffuse reflectance by radius and angle, `(nr, na)`, in 1/(cm² sr).
         Tt_ra: Transmittance by radius and angle, `(nr, na)`, in 1/(cm² sr).
+        by_time: The time-resolved sections that a version 2 input asked jaxmc for,
+            by name. Each has `nt` bins on its last axis, and is per ps.
     """
 
     run: McmlRun
@@ -70,6 +74,7 @@ class McmlOutput:
     A_rz: np.ndarray
     Rd_ra: np.ndarray
     Tt_ra: np.ndarray
+    by_time: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def read_mco(path: str | os.PathLike[str]) -> McmlOutput:
@@ -102,11 +107,27 @@ def read_mco(path: str | os.PathLike[str]) -> McmlOutput:
         if name not in missing:
             raise lines.error(f"expected section {missing[0]}, found {quoted(name)}")
         sections[name] = _read_section(lines, name, shapes[name])
+    by_time: dict[str, np.ndarray] = {}
+    if lines.peek() == [_TIMES]:
+        run, by_time = _read_times(lines, run)
     if lines.peek():
         words = lines.words("the end")
         raise lines.error(f"found {quoted(' '.join(words))} after the last section")
     totals = dict(zip(_TOTALS, sections.pop("RAT").tolist(), strict=True))
-    return McmlOutput(run=run, **totals, **sections)
+    return McmlOutput(run=run, **totals, **sections, by_time=by_time)
+
+
+def _read_times(lines: Lines, run: McmlRun) -> tuple[McmlRun, dict[str, np.ndarray]]:
+    lines.words(_TIMES)
+    (dt,), (nt,) = read_bin_sizes(lines, "dt"), lines.counts("nt", 1)
+    names = tuple(lines.words("the names of the time-resolved sections"))
+    run = dataclasses.replace(run, dt=dt, nt=nt, time_sections=names)
+    sections = {}
+    for name in names:
+        if lines.words(f"the {name} section") != [name] or name not in TIME_SECTIONS:
+            raise lines.error(f"expected a time-resolved section, {quoted(name)}")
+        sections[name] = _read_section(lines, name, shape_of(run, name))
+    return run, sections
 
 
 def _read_version(lines: Lines) -> None:
@@ -143,7 +164,7 @@ def _read_section(lines: Lines, name: str, shape: tuple[int, ...]) -> np.ndarray
     return np.array(values).reshape(shape)
 
 
-def write_mco(file: TextIO, output: McmlOutput, *, remark: str) -> None:
+def write_mco(file: IO[str], output: McmlOutput, *, remark: str) -> None:
     """Writes an output file, with a one-line `remark` where MCML gives its run time.
 
     Many readers count lines, so comments and blank lines stand where MCML has them.
@@ -166,6 +187,14 @@ def write_mco(file: TextIO, output: McmlOutput, *, remark: str) -> None:
     file.write("\n")
     for name in names:
         file.writelines(_array_lines(name, getattr(output, name)))
+    if output.by_time:
+        file.write(
+            f"\n{_TIMES}\n{_exact(output.run.dt)}\t# dt [ps]\n{output.run.nt}\t# nt\n"
+            f"{' '.join(output.by_time)}\n"
+        )
+    for name, values in output.by_time.items():
+        file.write(f"\n{name} #Per ps. The time index runs fastest.\n")
+        np.savetxt(file, values.reshape(-1, 1), "%12.4E")
 
 
 def _run_lines(run: McmlRun) -> Iterator[str]:

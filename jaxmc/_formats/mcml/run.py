@@ -5,12 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._scene import Slab
-from .lines import Lines, quoted
+from ..._scene import AbstractSource, IsotropicPoint, Pencil, Slab
+from ..text import quoted
+from .lines import Lines, starts_as_number
 
 # Products of a few such values still fit in single precision.
 _SMALLEST, _LARGEST = 1e-12, 1e20
 _NEAREST_TO_ONE = 1 - 2**-24  # in single precision
+_FORMATS = ("A", "ASCII", "B", "BINARY")  # MCML writes text for each of them
+TIME_SECTIONS = (
+    *(f"A_{axes}t" for axes in ("", "z", "rz")),
+    *(f"{face}_{axes}t" for face in ("Rd", "Td") for axes in ("", "r", "a", "ra")),
+)
 
 
 class Layer(NamedTuple):
@@ -45,6 +51,12 @@ class McmlRun:
         layers: A named tuple `(n, mua, mus, g, thickness)` for each layer, as written.
         n_above: The refractive index above the first layer.
         n_below: The refractive index below the last layer.
+        version: The file's, 1 or 2. Only version 2 sets the rest.
+        isotropic: Whether the source is a point, and not a pencil.
+        source_depth: Where it starts.
+        dt: The length of a time bin, in ps.
+        nt: The number of time bins.
+        time_sections: The time-resolved quantities that it asks for, such as `Rd_t`.
     """
 
     output: str
@@ -57,6 +69,18 @@ class McmlRun:
     layers: tuple[Layer, ...]
     n_above: float
     n_below: float
+    version: int = 1
+    isotropic: bool = False
+    source_depth: float = 0.0
+    dt: float = 1.0
+    nt: int = 1
+    time_sections: tuple[str, ...] = ()
+
+    @property
+    def source(self) -> AbstractSource:
+        """A `Pencil` or an `IsotropicPoint`, on the z axis."""
+        position = (0, 0, self.source_depth)
+        return IsotropicPoint(position) if self.isotropic else Pencil(position)
 
     @property
     def medium(self) -> Slab:
@@ -90,15 +114,26 @@ class McmlRun:
         """The `na + 1` edges of the angular bins, in radians from the normal."""
         return np.linspace(0, np.pi / 2, self.na + 1)
 
+    @property
+    def times(self) -> np.ndarray:
+        """The `nt + 1` edges of the time bins, in ps. The last is infinite."""
+        return np.append(self.dt * np.arange(self.nt), np.inf)
+
+
+def axes_of(section: str) -> str:
+    """The letters of a time-resolved section's axes."""
+    return section.partition("_")[2]
+
+
+def shape_of(run: McmlRun, section: str) -> tuple[int, ...]:
+    return tuple(getattr(run, f"n{axis}") for axis in axes_of(section))
+
 
 def read_run(lines: Lines) -> tuple[McmlRun, LineNumbers]:
     """Reads and checks the run at the cursor."""
-    output = _read_output_name(lines)
-    output_line = lines.line
+    output, output_line = _find_output_name(lines)
     (n_photons,) = lines.counts("the number of photons", 1)
-    dz, dr = lines.numbers("the bin sizes (dz dr)", 2)
-    _check_range(lines, "dz", dz, _SMALLEST)
-    _check_range(lines, "dr", dr, _SMALLEST)
+    dz, dr = read_bin_sizes(lines, "dz", "dr")
     nz, nr, na = lines.counts("the numbers of bins (nz nr na)", 3)
     grid_line = lines.line
 
@@ -106,7 +141,7 @@ def read_run(lines: Lines) -> tuple[McmlRun, LineNumbers]:
     declared = f"the layer count on line {lines.line} is {n_layers}"
     n_above = _read_index(lines, "the index above")
     layers = tuple(_read_layer(lines, i + 1, declared) for i in range(n_layers))
-    if len(lines.peek()) == len(Layer._fields):
+    if lines.peek_numbers() == len(Layer._fields):
         lines.words("the index below")
         raise lines.error(f"expected the index below, found a layer; {declared}")
     n_below = _read_index(lines, "the index below")
@@ -126,17 +161,47 @@ def read_run(lines: Lines) -> tuple[McmlRun, LineNumbers]:
     return run, LineNumbers(output_line, grid_line)
 
 
-def _read_output_name(lines: Lines) -> str:
-    name, *rest = lines.words("the output name")
-    kind = " ".join(rest).upper()
-    if kind in ("B", "BINARY"):
-        raise lines.error("binary output (B) is not supported; ask for text with A")
-    if kind not in ("", "A", "ASCII"):
+def _names_output(words: list[str]) -> bool:
+    """A name and a format. After a name with a suffix, a remark may follow."""
+    if len(words) < 2 or words[1].upper() not in _FORMATS:
+        return False
+    return len(words) == 2 or "." in words[0]
+
+
+def _find_output_name(lines: Lines) -> tuple[str, int]:
+    """The name and its line. MCML's GPU ports allow lines of words around it."""
+    found = [(lines.words("the output name"), lines.line)]
+    while (words := lines.peek()) and (
+        _names_output(words) or not starts_as_number(words[0])
+    ):
+        found.append((lines.words("the output name"), lines.line))
+    named = [pair for pair in found if _names_output(pair[0])]
+    named = named or [(w, line) for w, line in found if len(w) == 1 and "." in w[0]]
+    if len(named) > 1:
+        lines.line = named[1][1]
+        raise lines.error(f"line {named[0][1]} already names this run's output")
+    words, lines.line = (named or found)[-1]
+    return _output_name(lines, words), lines.line
+
+
+def read_output_name(lines: Lines) -> str:
+    return _output_name(lines, lines.words("the output name"))
+
+
+def _output_name(lines: Lines, words: list[str]) -> str:
+    if len(words) > 1 and not _names_output(words):
         raise lines.error(
             "expected an output name without spaces and then A, "
-            f"found {quoted(' '.join([name, *rest]))}"
+            f"found {quoted(' '.join(words))}"
         )
-    return name
+    return words[0]
+
+
+def read_bin_sizes(lines: Lines, *names: str) -> list[float]:
+    sizes = lines.numbers(f"the bin sizes ({' '.join(names)})", len(names))
+    for name, size in zip(names, sizes, strict=True):
+        _check_range(lines, name, size, _SMALLEST)
+    return sizes
 
 
 def _read_index(lines: Lines, what: str) -> float:
@@ -147,17 +212,22 @@ def _read_index(lines: Lines, what: str) -> float:
 
 def _read_layer(lines: Lines, number: int, declared: str) -> Layer:
     what = f"layer {number} (n mua mus g d)"
-    if len(lines.peek()) == 1:
+    words = lines.peek()
+    if lines.peek_numbers() == 1 and len(words) != 5 and "," not in words[0]:
         lines.number(lines.words(what)[0], what)
         raise lines.error(f"expected {what}, found one number; {declared}")
     layer = Layer(*lines.numbers(what, len(Layer._fields)))
-    _check_range(lines, f"n of layer {number}", layer.n, _SMALLEST)
-    _check_range(lines, f"mua of layer {number}", layer.mua, 0)
-    _check_range(lines, f"mus of layer {number}", layer.mus, 0)
-    _check_range(lines, f"the thickness of layer {number}", layer.thickness, 0)
+    return checked_layer(lines, layer, f"layer {number}")
+
+
+def checked_layer(lines: Lines, layer: Layer, name: str) -> Layer:
+    _check_range(lines, f"n of {name}", layer.n, _SMALLEST)
+    _check_range(lines, f"mua of {name}", layer.mua, 0)
+    _check_range(lines, f"mus of {name}", layer.mus, 0)
+    _check_range(lines, f"the thickness of {name}", layer.thickness, 0)
     if not -1 < layer.g <= 1:
         raise lines.error(
-            f"g of layer {number} must be above -1 and at most 1, found {layer.g}"
+            f"g of {name} must be above -1 and at most 1, found {layer.g}"
         )
     return layer
 

@@ -4,15 +4,15 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import IO, Any
 
-from .lines import quoted
+from .text import quoted
 
 
 def check_destination(
-    name: str, *, input_file: Path, overwrite: bool, allow_outside: bool
+    name: str, *, inputs: Collection[Path], overwrite: bool, allow_outside: bool
 ) -> Path:
     """The real path of an output name, or a `ValueError` if it can't be written."""
     output = f"the output {quoted(name)}"
@@ -34,7 +34,7 @@ def check_destination(
     if path.exists() or path.is_symlink():
         if not path.is_file():
             raise ValueError(f"{output} exists and is not a regular file")
-        if path.samefile(input_file):
+        if any(map(path.samefile, inputs)):
             raise ValueError(f"{output} is the input file itself")
         if not overwrite:
             raise ValueError(f"{output} exists; pass --overwrite to replace it")
@@ -46,11 +46,15 @@ def check_destination(
 
 
 @contextlib.contextmanager
-def open_atomically(path: Path, *, overwrite: bool) -> Iterator[TextIO]:
-    """A text file that appears at `path` whole or not at all."""
+def open_atomically(
+    path: Path, *, overwrite: bool, binary: bool = False
+) -> Iterator[IO[Any]]:
+    """A file that appears at `path` whole or not at all."""
     partial = path.with_name(f"jaxmc-{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("x", encoding="utf-8") as file:
+        with partial.open(
+            "x" + "b" * binary, encoding=None if binary else "utf-8"
+        ) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -59,7 +63,7 @@ def open_atomically(path: Path, *, overwrite: bool) -> Iterator[TextIO]:
         raise
     if path.exists():
         if not overwrite:
-            kept = partial.rename(partial.with_suffix(".mco"))
+            kept = partial.rename(partial.with_suffix(path.suffix))
             raise FileExistsError(
                 f"{path} appeared during the run; the result is in {kept} instead"
             )
