@@ -10,6 +10,8 @@ _ADDS_PER_TURN = 8
 
 
 def add_at_once(total: Array, index: Array, values: Array) -> Array:
+    # Idle lanes and first laps deposit zeros, for which a GPU's threads would queue.
+    index = jnp.where(jnp.any(values != 0, tuple(range(1, values.ndim))), index, -1)
     return total.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 

@@ -36,6 +36,7 @@ class Moves(NamedTuple):
 
     idle: Callable[[], Lane]
     refill: Callable[[Lane, PhotonCount, Array], Lane]
+    repeat: Callable[[Lane], Lane]  # a refill with no new photons
     advance: Callable[[Photon, Any], tuple[tuple[Photon, Any], Deposits]]
     settle: Callable[[Lane, Photon, Any], tuple[Lane, Deposits]]
 
@@ -81,12 +82,16 @@ def moves_of(
         photon = _parked(lane.photon._replace(direction=direction))
         return vary_like(lane._replace(photon=photon), count)
 
+    def on_next_lap(lane: Lane, new: Lane) -> Lane:
+        repeats = (lane.laps_left > 0) & (lane.steps == 0)
+        return lane._replace(photon=choose(repeats, new.photon, lane.photon))
+
     def refill(lane: Lane, number: PhotonCount, starts: Array) -> Lane:
         new = start(number)
-        if job.laps > 1:
-            repeats = (lane.laps_left > 0) & (lane.steps == 0)
-            lane = lane._replace(photon=choose(repeats, new.photon, lane.photon))
-        return choose(starts, new, lane)
+        return choose(starts, new, on_next_lap(lane, new) if job.laps > 1 else lane)
+
+    def repeat(lane: Lane) -> Lane:
+        return on_next_lap(lane, start(lane.number)) if job.laps > 1 else lane
 
     def advance(photon: Photon, memory: Any) -> tuple[tuple[Photon, Any], Deposits]:
         photon, memory, deposits = job.advance(walk, photon, memory)
@@ -109,5 +114,5 @@ def moves_of(
 
     lane = idle()
     state = lane.photon, lane.memory
-    examples = [(), (lane, count, lane.steps > 0), state, (lane, *state)]
-    return Moves(idle, refill, advance, settle), examples
+    examples = [(), (lane, count, lane.steps > 0), (lane,), state, (lane, *state)]
+    return Moves(idle, refill, repeat, advance, settle), examples

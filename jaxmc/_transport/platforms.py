@@ -92,7 +92,7 @@ def _run(
     def finish(pool: Pool, run: Callable[[Settings, Pool], Pool]) -> dict[Any, Sum]:
         pool = run(settings, pool)
         if settings.tail is not None:
-            pool = run(settings.tail, narrowed(moves, settings.tail.lanes, pool))
+            pool = run(settings.tail, narrowed(pool, settings.tail.lanes))
         return pool.sums
 
     def results(sums: dict[Any, Sum]) -> list[Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._count import PhotonCount
 from .._physics.arithmetic import once
 from .batching import any_in_batch, vary_like
+from .job import Deposits
 from .lane import STEPS_PER_BLOCK, Lane, Moves, choose
 from .sums import Sum
 
@@ -22,7 +23,8 @@ class Settings(NamedTuple):
     checks_per_round: int  # between the meetings of several devices
     blocks_per_check: int = 1  # of the loop's condition
     adds_in_turn: bool = False
-    unrolled_steps: int = 1
+    # Each is then one GPU kernel. A step that is a loop's body also copies its state.
+    unrolled_steps: int = 0
     tail: "Settings | None" = None  # a narrower pool, for the last photons
 
 
@@ -36,7 +38,7 @@ class Share(NamedTuple):
 
 class Pool(NamedTuple):
     lanes: Lane
-    share: Share  # those still to launch
+    share: Share | None  # those still to launch; none in the tail
     sums: dict[Any, Sum]
 
 
@@ -50,6 +52,8 @@ def _running_count(flags: Array) -> Array:
 
 
 def _refill(moves: Moves, pool: Pool) -> Pool:
+    if pool.share is None:
+        return pool._replace(lanes=jax.vmap(moves.repeat)(pool.lanes))
     first, stride, end = pool.share
     free = pool.lanes.laps_left == 0
     taken = _running_count(free)
@@ -65,21 +69,37 @@ def _refill(moves: Moves, pool: Pool) -> Pool:
 
 def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
     lanes, share, sums = _refill(moves, pool)
+    state, unrolled = (lanes.photon, lanes.memory), settings.unrolled_steps
+    if unrolled:
+        # The steps overwrite their state. This copy of it needs no kernel of its own.
+        kept = lanes.photon._replace(direction=tuple(map(once, lanes.photon.direction)))
+        lanes, state = jax.lax.optimization_barrier(
+            (lanes._replace(photon=kept), state)
+        )
+
+    def add(sums: dict[Any, Sum], deposits: Deposits) -> dict[Any, Sum]:
+        return sums | {
+            name: sums[name].add(deposits[name], in_turn=settings.adds_in_turn)
+            for name in deposits
+        }
 
     def advance(state: Any, _: None) -> Any:
-        return jax.vmap(moves.advance)(*state)
+        after = jax.vmap(moves.advance)(*state)
+        # Or XLA would mix unrolled steps, and repeat much of each in the next.
+        return jax.lax.optimization_barrier(after) if unrolled else after
 
-    # Deposits are recorded and added once a block: a scatter in the scan is slower.
-    state, on_the_way = jax.lax.scan(
-        advance, (lanes.photon, lanes.memory), length=STEPS_PER_BLOCK
-    )
-    lanes, at_the_end = jax.vmap(moves.settle)(lanes, *state)
-    deposits = on_the_way | jax.tree.map(lambda leaf: leaf[None], at_the_end)
-    sums = {
-        name: total.add(deposits[name], in_turn=settings.adds_in_turn)
-        for name, total in sums.items()
-    }
-    return Pool(lanes, share, sums)
+    # Deposits are recorded and added together: an add at each step is slower.
+    steps = unrolled or STEPS_PER_BLOCK
+
+    def stretch(_: Array, carry: Any) -> Any:
+        state, deposits = jax.lax.scan(
+            advance, carry[0], length=steps, unroll=bool(unrolled)
+        )
+        return state, add(carry[1], deposits)
+
+    state, sums = jax.lax.fori_loop(0, STEPS_PER_BLOCK // steps, stretch, (state, sums))
+    lanes, deposits = jax.vmap(moves.settle)(lanes, *state)
+    return Pool(lanes, share, add(sums, jax.tree.map(lambda x: x[None], deposits)))
 
 
 def empty_pool(
@@ -100,6 +120,8 @@ def has_work(settings: Settings, pool: Pool) -> Array:
         crowded = jnp.any(busy)
     else:
         crowded = jnp.sum(busy, dtype=jnp.int32) > settings.tail.lanes
+    if pool.share is None:
+        return any_in_batch(crowded)
     return any_in_batch(crowded | (pool.share.first < pool.share.end))
 
 
@@ -120,14 +142,11 @@ def work(moves: Moves, settings: Settings, pool: Pool, *, one_round: bool) -> Po
     return jax.lax.while_loop(goes_on, between_checks, (jnp.int32(0), pool))[1]
 
 
-def narrowed(moves: Moves, lanes: int, pool: Pool) -> Pool:
-    """The busy lanes, which must be no more than `lanes`, and then idle ones."""
-    taken = _running_count(pool.lanes.laps_left > 0)
-    ranks = jnp.arange(1, lanes + 1, dtype=jnp.int32)
-    places = jnp.searchsorted(taken, ranks, method="scan_unrolled")
-
-    def pick(place: Array) -> Lane:
-        lane = jax.tree.map(lambda x: x.at[place].get(mode="clip"), pool.lanes)
-        return choose(place < len(taken), lane, moves.idle())
-
-    return pool._replace(lanes=jax.vmap(pick)(places))
+def narrowed(pool: Pool, lanes: int) -> Pool:
+    """The busy lanes, which must be no more than `lanes`, and copies of an idle one."""
+    busy = pool.lanes.laps_left > 0
+    ranks = jnp.where(busy, _running_count(busy) - 1, lanes)
+    places = jnp.full(lanes, jnp.argmin(busy), jnp.int32)
+    places = places.at[ranks].set(jnp.arange(len(busy), dtype=jnp.int32), mode="drop")
+    kept = jax.tree.map(lambda x: x.at[places].get(mode="clip"), pool.lanes)
+    return Pool(kept, None, pool.sums)

@@ -8,6 +8,9 @@ from .pool import Settings
 
 # About half a second of a core's work: XLA lets a device wait 80 times as long.
 _STEPS_PER_ROUND = 2**25
+_GPU_THREADS = 2**18  # about as many as an A100 holds at once
+_GPU_LANES, _FEWEST_GPU_LANES = 2**16, 2**8
+_NARROWING = 16  # of the pool, for the tail
 
 
 def _fitted(lanes: int, photons: int | None, fewest: int) -> int:
@@ -38,4 +41,16 @@ def for_cpu_in_parts(photons: int | None, members: int) -> Settings:
 
 
 def for_gpu(photons: int | None, members: int) -> Settings:
-    return Settings(_fitted(2**16, photons, 64), 2**18, 64, 4)
+    """For any accelerator. Counts of kernels chose these, as none has been timed.
+
+    The host waits for each check of the loop's condition, and on average half of the
+    blocks since the last one are wasted.
+    """
+    fills_a_gpu = max(_GPU_THREADS >> (members - 1).bit_length(), _FEWEST_GPU_LANES)
+    lanes = _fitted(min(_GPU_LANES, fills_a_gpu), photons, _FEWEST_GPU_LANES)
+    wide = Settings(lanes, 2**18, 64, blocks_per_check=8, unrolled_steps=4)
+    if lanes // _NARROWING < _FEWEST_GPU_LANES:
+        return wide
+    return wide._replace(
+        tail=wide._replace(lanes=lanes // _NARROWING, blocks_per_check=16)
+    )
