@@ -10,11 +10,11 @@ import jax
 import pytest
 
 import jaxmc
-from jaxmc._commands import demo
+from jaxmc._commands import cache, check, demo
 from jaxmc._commands import main as cli
 
 GLASS = "1.0\n1\nglass.mco A\n100\n0.1 0.1\n1 1 1\n1\n1\n1.5 0 0 0 0.1\n1\n"
-PROCESS_WIDE = ("use_all_cores", "_use_compilation_cache")
+PROCESS_WIDE = ("use_all_cores", "use_compilation_cache")
 
 
 @pytest.fixture(autouse=True)
@@ -30,8 +30,8 @@ def test_version_and_help(capsys):
     assert cli.main(["--version"]) == 0
     assert capsys.readouterr().out.startswith(f"jaxmc {jaxmc.__version__}")
     assert cli.main([]) == 2
-    assert "{demo,mcml,paper}" in capsys.readouterr().err
-    for command in ("demo", "mcml", "paper"):
+    assert "{check,demo," in capsys.readouterr().err
+    for command in cli._COMMANDS:
         assert cli.main([command, "--help"]) == 0
         assert f"usage: jaxmc {command}" in capsys.readouterr().out
 
@@ -86,11 +86,48 @@ def test_the_cache_of_a_whole_process(folder, variables, cached_in):
     Path("in.mci").write_text(GLASS)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     environment |= {name: str(folder / path) for name, path in variables.items()}
+    stale = [Path(place, "stale-cache") for place in cached_in]
+    for path in stale:
+        path.parent.mkdir(parents=True)
+        with path.open("wb") as file:
+            file.truncate(cache._MOST_BYTES)
     command = [sys.executable, "-m", "jaxmc", "mcml", "in.mci"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and done.stdout.startswith("glass.mco: specular 0.07")
     assert "cache" not in done.stderr
-    assert {path.parent.as_posix() for path in Path().rglob("*-cache")} == cached_in
+    assert {path.parent.as_posix() for path in Path().rglob("jit*-cache")} == cached_in
+    # Only our own folder is trimmed.
+    assert any(path.exists() for path in stale) == (cached_in == {"own"})
+
+
+def test_the_cache_drops_what_was_used_longest_ago(folder):
+    used_at = {"old-cache": 1, "read-cache": 2, "middle-cache": 3, "new-cache": 4}
+    for name, second in (used_at | {"notes": 0}).items():
+        Path(name).write_bytes(bytes(100))
+        os.utime(name, (5 if name == "read-cache" else second, second))
+    cache.trim(folder, most_bytes=400)
+    assert len(os.listdir()) == 5
+    cache.trim(folder, most_bytes=299)
+    assert set(os.listdir()) == {"read-cache", "new-cache", "notes"}
+
+
+def test_check_passes_right_results_and_no_others(monkeypatch, capsys):
+    monkeypatch.setattr(check, "_SECONDS", 0)
+    assert cli.main(["check"]) == 0
+    out = capsys.readouterr().out
+    assert out.count(" ok\n") == 7 and f"jax {jax.__version__}" in out
+    assert re.search(r"1 x cpu.*[\d,]+ photons a second.*all 7 right", out, re.S)
+
+    title, (problem, answers) = next(iter(check.PROBLEMS.items()))
+    for factor in (1.0001, float("nan")):
+
+        def spoiled(*arguments, factor=factor):
+            first, second = problem(*arguments)
+            return [first * factor, second]
+
+        monkeypatch.setattr(check, "PROBLEMS", {title: (spoiled, answers)})
+        assert cli.main(["check"]) == 1
+        assert "1 of 2 WRONG" in capsys.readouterr().out
 
 
 def test_demo(monkeypatch, capsys):

@@ -6,17 +6,18 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
 from .. import __version__
 from .._transport import use_all_cores
-from . import demo, mcml, paper
+from . import check, demo, mcml, paper
+from .cache import use_compilation_cache
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # the last two as shells have them
 _COMMANDS = {
+    "check": (check, "test this machine's results against known answers"),
     "demo": (demo, "recover a slab's absorption from photoacoustic data"),
     "mcml": (mcml, "run an MCML input file (.mci) and write its outputs"),
     "paper": (paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
@@ -43,34 +44,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _user_cache_folder() -> Path:
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData/Local")
-    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
-def _use_compilation_cache() -> None:
-    """Keeps compiled programs between runs, where the user has no other wish."""
-    config: Any = jax.config
-    if not config.jax_enable_compilation_cache:
-        return
-    if config.jax_compilation_cache_dir is None:
-        try:
-            folder = _user_cache_folder() / "jaxmc"
-            # Private, as JAX runs whatever it finds there.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # the latter if there is no home folder
-            return
-        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-            return
-        config.update("jax_compilation_cache_dir", str(folder))
-    # JAX would skip programs that compile in under a second, and those add up.
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
@@ -93,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with contextlib.suppress(RuntimeError):  # JAX has already started
             use_all_cores()
-        _use_compilation_cache()
+        use_compilation_cache()
         status = _COMMANDS[args.command][0].run(args)
         sys.stdout.flush()
     except BrokenPipeError:
