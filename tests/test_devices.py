@@ -15,7 +15,7 @@ import pytest
 from noise import KEY
 
 import jaxmc
-from jaxmc._transport import devices, platforms, settings
+from jaxmc._transport import devices, platforms, settings, tuning
 from jaxmc._transport.sums import Deposit, Sum
 
 SETTINGS = ("XLA_FLAGS", "JAX_NUM_CPU_DEVICES")
@@ -79,8 +79,8 @@ with pytest.raises(RuntimeError, match="too late"):
     jaxmc.use_all_cores()
 print("true")
 """
-    cores = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0)
-    assert finish(start("-c", script), start("-c", late)) == [[True, len(cores)], True]
+    cores = tuning.usable_cores()
+    assert finish(start("-c", script), start("-c", late)) == [[True, cores], True]
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from .._methods import AbstractMethod
 from .._problem import Problem
+from .._transport.idle_cores import mention_if_long
 from . import loop
 from .checkpoint import Checkpoint
 from .fit import Fit, History, covariance_of
@@ -70,11 +71,13 @@ def run_plainly(
             return saved.fit
         run = _Run(saved.carry, saved.point, [dict(saved.fit.history)])
 
-    next_write = 0.0
+    next_write, compiled_at = 0.0, None
     try:
         with _progress_bar(problem.budget, int(run.carry.spent), progress) as bar:
             while not run.has_ended:
                 run = run.after(advance(run.carry))
+                compiled_at = compiled_at or time.monotonic()
+                mention_if_long(compiled_at)
                 for loss in run.rows[-1]["loss"][-1:]:
                     bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
                 bar.update(int(run.carry.spent) - bar.n)

@@ -16,7 +16,6 @@ from .._checks import (
     as_key,
     as_photon_number,
     forbid_derivative,
-    is_compiling,
     is_traced,
     require_type,
 )
@@ -26,7 +25,7 @@ from .._scene import AbstractSource, Medium
 from .._scene.sources.several import Several
 from .._scene.tallies import Tally
 from .._transport.batching import vary_like
-from .._transport.devices import on_one_device
+from .._transport.devices import call_jitted, planned_photons
 from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Conventions, Optics, Walk
 from .light import Light, Status
 from .prepare import Checks, prepare
@@ -36,7 +35,6 @@ from .rule import AbstractAdjoint, Run
 
 DEFAULT_ADJOINT = PathReplay()
 MAX_STEPS = 1_000_000
-_FEW_PHOTONS = 2**18  # more fill the widest pool
 # Ordinary glass traps a little grazing light.
 _WORTH_A_WARNING = 1e-5
 
@@ -44,7 +42,6 @@ _WORTH_A_WARNING = 1e-5
 Scene = tuple[Optics, Walk, list[Tally]]
 
 
-@eqx.filter_jit
 def _simulate(
     key: PRNGKeyArray,
     scene: Scene,
@@ -213,10 +210,9 @@ def simulate_with(
         number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)
         count = PhotonCount.of(number), jnp.asarray(extra).astype(jnp.int32)
-        if isinstance(number, int) and number < _FEW_PHOTONS and is_compiling():
-            walk = dataclasses.replace(walk, fixed_photons=number)
-        scene = optics, walk, flat
-        light = on_one_device(_simulate, key, scene, count, checks, adjoint)
+        planned = planned_photons(number)
+        scene = optics, dataclasses.replace(walk, fixed_photons=planned), flat
+        light = call_jitted(_simulate, planned, key, scene, count, checks, adjoint)
     _report(light)
     results = jax.tree.unflatten(structure, light.tallies)
     return eqx.tree_at(lambda light: light.tallies, light, results)

@@ -1,6 +1,7 @@
 """Splits a run's photons over devices."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -8,29 +9,63 @@ import jax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .._checks import forbid_derivative, is_traced
+from .._checks import forbid_derivative, is_compiling, is_traced
 from .._count import PhotonCount
+from .idle_cores import watch
 from .job import Job
-from .platforms import FEWEST_TO_SPLIT, run_pool
+from .platforms import run_pool
+from .tuning import usable_cores
 from .walk import Walk
 
 _SECOND_DERIVATIVE = (
     "jaxmc supplies first derivatives by mua, mus and g, but no second derivative. "
     "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
 )
+# A core walks fewer in less time than it takes to start and to meet the others.
+_FEWEST_FOR_A_CORE = 128
+_FEW_PHOTONS = 2**18  # more fill the widest pool
+_FEW_DEVICES, _MANY_DEVICES = 8, 16
 # How many of the local devices a walk may use, or None for all.
 most_devices = jax.make_user_context(None)
 
 
-def _mesh(photons: int | None = None) -> Any:
-    """The user's mesh, else one of all local devices, else `None` for no split."""
+def _local_devices() -> list[Any]:
+    """Those that a private mesh may have."""
+    chosen = jax.config.values["jax_default_device"]  # a device, a platform or None
+    devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    if devices[0].platform == "cpu" and len(devices) > _MANY_DEVICES:
+        devices = devices[: usable_cores()]  # the rest would only wait their turn
+    return devices[: most_devices.value]
+
+
+def _fewest_to_split(devices: list[Any]) -> int:
+    return _FEWEST_FOR_A_CORE * len(devices) if devices[0].platform == "cpu" else 0
+
+
+def _mesh(photons: int | None) -> Any:
+    """The user's mesh, else one of the local devices, else `None` for no split.
+
+    It is all of them or none, as JAX refuses a program with two sets of devices.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.empty:
         return None if mesh.manual_axes else mesh
-    if photons and photons < FEWEST_TO_SPLIT and jax.default_backend() == "cpu":
+    devices = _local_devices()
+    if len(devices) == 1 or (photons and photons < _fewest_to_split(devices)):
         return None
-    devices = jax.local_devices()[: most_devices.value]
-    return jax.sharding.Mesh(devices, ("photons",)) if len(devices) > 1 else None
+    return jax.sharding.Mesh(devices, ("photons",))
+
+
+def planned_photons(number: Any) -> int | None:
+    """The count that a program is compiled for, or `None` if it must suit any."""
+    if not isinstance(number, int):
+        return None
+    if is_compiling():
+        return number if number < _FEW_PHOTONS else None
+    # A plain call is worth a second program only where devices are slow to start.
+    devices = _local_devices()
+    most = _fewest_to_split(devices) - 1
+    return most if len(devices) > _FEW_DEVICES and number <= most else None
 
 
 def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Array]:
@@ -63,16 +98,33 @@ def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Arra
     return jax.tree.map(lambda total: total / count.rounded(), sums)
 
 
-def on_one_device(function: Callable[..., Any], *arguments: Any) -> Any:
+@cache
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `eqx.filter_jit`, but it does not wait for the result."""
+
+    def on_leaves(arrays: list[Any], rest: tuple[Any, ...], tree: Any) -> Any:
+        return function(*tree.unflatten(eqx.combine(arrays, list(rest))))
+
+    on_leaves.__name__ = function.__name__  # for profiles and the cache's files
+    return jax.jit(on_leaves, static_argnums=(1, 2))
+
+
+def call_jitted(
+    function: Callable[..., Any], photons: int | None, *arguments: Any
+) -> Any:
     """Calls a function that may use the private mesh, and keeps that out of sight.
 
     Results left on the mesh would make every device repeat the user's eager work.
     """
-    if is_traced(arguments) or not jax.sharding.get_abstract_mesh().empty:
-        return function(*arguments)
-    if (mesh := _mesh()) is None:
-        return function(*arguments)
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    arrays = jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec()))
-    result = function(*eqx.combine(arrays, rest))
+    leaves, tree = jax.tree.flatten(arguments)
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+    call = partial(_jitted(function), rest=rest, tree=tree)
+    if is_traced(arrays) or not jax.sharding.get_abstract_mesh().empty:
+        return call(arrays)
+    if (mesh := _mesh(photons)) is None:
+        if not is_traced(result := call(arrays)):
+            watch(jax.tree.leaves(result)[0])
+        return result
+    result = call(jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec())))
     return result if is_traced(result) else jax.device_put(jax.device_get(result))

@@ -26,7 +26,7 @@ from .walk import Walk
 from .whole import as_one_function, has_obstacles
 
 # One core walks fewer in less time than the devices would take to meet.
-FEWEST_TO_SPLIT = 256
+_FEWEST_TO_SPLIT = 256
 
 
 class _Plan(NamedTuple):
@@ -103,7 +103,7 @@ def _run(
         share = Share(first, jnp.int32(1), count)
         return results(whole(lambda: finish(start(share), at_one_go))())
 
-    splits = any_in_batch(count >= FEWEST_TO_SPLIT)
+    splits = any_in_batch(count >= _FEWEST_TO_SPLIT)
 
     def over_devices(collective: Callable[..., Any], value: Any) -> Any:
         return jax.lax.cond(splits, lambda: collective(value, axes), lambda: value)

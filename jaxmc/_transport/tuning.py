@@ -1,7 +1,9 @@
 """Makes a JAX device of each CPU core."""
 
+import functools
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -36,6 +38,7 @@ def _quotas() -> Iterator[float]:
                     yield quota / period
 
 
+@functools.cache
 def usable_cores() -> int:
     """The cores that this process may run on, within any container's quota."""
     if hasattr(os, "sched_getaffinity"):
@@ -45,10 +48,13 @@ def usable_cores() -> int:
     return math.ceil(min([cores, *_quotas()]))
 
 
-def devices_were_chosen() -> bool:
-    """Whether the number of CPU devices was set, by the user or by `use_all_cores`."""
-    by_flag = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    return by_flag or jax.config.values["jax_num_cpu_devices"] >= 1
+def chosen_devices() -> int | None:
+    """The number of CPU devices, if the user or `use_all_cores` has set it."""
+    if (devices := jax.config.values["jax_num_cpu_devices"]) >= 1:
+        return devices
+    flags = os.environ.get("XLA_FLAGS", "")
+    counts = re.findall(r"host_platform_device_count=(\d+)", flags)
+    return int(counts[-1]) if counts else None
 
 
 def use_all_cores() -> None:
@@ -60,9 +66,9 @@ def use_all_cores() -> None:
     Raises:
         RuntimeError: If JAX has already started with its one default CPU device.
     """
-    if not devices_were_chosen():
+    if (devices := chosen_devices()) is None:
         try:
-            jax.config.update("jax_num_cpu_devices", usable_cores())
+            jax.config.update("jax_num_cpu_devices", devices := usable_cores())
         except RuntimeError:
             raise RuntimeError(
                 "`use_all_cores` came too late, as JAX has already started. Call it "
@@ -70,5 +76,5 @@ def use_all_cores() -> None:
             ) from None
     # With a thread for each device and no more, a queue of unawaited runs deadlocks:
     # one thread waits for room in the queue, and the rest for it to join their sum.
-    if (devices := jax.config.values["jax_num_cpu_devices"]) != 1:
+    if devices > 1:
         os.environ.setdefault("PJRT_NPROC", str(2 * max(devices, usable_cores())))
