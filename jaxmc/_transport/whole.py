@@ -67,8 +67,12 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
             operands = map(jnp.asarray, (*constants, *leaves))
             return results, [x[(0,) * x.ndim] == 0 for x in operands if x.size]
 
+        # Nor may it see that one is a constant, which it would fold into the reads.
+        operands = jax.lax.optimization_barrier(
+            (list(closed.consts), jax.tree.leaves(arguments))
+        )
         results, _ = set_xla_metadata(
-            one_function(list(closed.consts), jax.tree.leaves(arguments)),
+            one_function(*operands),
             xla_cpu_small_call="true",
             inlineable="false",
         )
