@@ -52,7 +52,7 @@ def test_equal_sources_get_photons_of_their_own_and_share_the_count():
     slab = jaxmc.Slab(thickness=1, mua=0, mus=3, g=0)
     light = jaxmc.simulate(KEY, slab, [jaxmc.Pencil()] * 400, 400 * 20)
     assert light.fluence.shape == (400, 1) and light.status.shape == (400,)
-    chance = light.reflectance.mean()
+    chance = float(light.reflectance.mean())
     binomial = chance * (1 - chance) / 20
     assert light.reflectance.var() == pytest.approx(binomial, rel=5 * (2 / 400) ** 0.5)
 

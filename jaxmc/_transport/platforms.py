@@ -38,6 +38,7 @@ class _Plan(NamedTuple):
     dtype: Any
     photons: int | None  # on each device, if known
     mesh_axes: tuple[Any, ...]
+    steers: tuple[bool, ...]  # for each operand, whether it may change a photon's path
     # For each `vmap` round the run, innermost first: its size and its `in_axes`.
     batches: tuple[tuple[int, tuple[int | None, ...]], ...] = ()
 
@@ -72,7 +73,9 @@ def run_pool(
     devices = math.prod(map(jax.lax.axis_size, mesh_axes))
     photons = walk.fixed_photons and walk.fixed_photons // devices
     shapes = tuple(job.shapes(walk).items())
-    plan = _Plan(tree, results, shapes, jnp.zeros(()).dtype, photons, mesh_axes)
+    recorded = set(map(id, jax.tree.leaves(job)))
+    steers = tuple(id(operand) not in recorded for operand in operands)
+    plan = _Plan(tree, results, shapes, jnp.zeros(()).dtype, photons, mesh_axes, steers)
     sums = _pool.bind(*operands, programs=programs, plan=plan)
     return {name: total for (name, _), total in zip(shapes, sums, strict=True)}
 
@@ -128,13 +131,35 @@ def _run(
     return over_devices(jax.lax.psum, results(finish(pool, in_rounds)))
 
 
+def _one_by_one(
+    run: Callable[..., Any], in_axes: tuple[int | None, ...], *operands: Array
+) -> list[Array]:
+    """`vmap`'s results, from a loop over the members."""
+    stacks = {
+        i: jnp.moveaxis(operands[i], axis, 0)
+        for i, axis in enumerate(in_axes)
+        if axis is not None
+    }
+    return jax.lax.map(
+        lambda own: run(*(own.get(i, x) for i, x in enumerate(operands))), stacks
+    )
+
+
 def _build(platform: str, *operands: Array, programs: Any, plan: _Plan) -> list[Array]:
-    members = math.prod(size for size, _ in plan.batches)
+    def takes_turns(in_axes: tuple[int | None, ...]) -> bool:
+        """A core gains nothing from members side by side, unless they share photons."""
+        pairs = zip(plan.steers, in_axes, strict=True)
+        return platform == "cpu" and any(s and axis is not None for s, axis in pairs)
+
+    members = math.prod(size for size, axes in plan.batches if not takes_turns(axes))
 
     def traced(settings: Settings) -> Any:
         run: Callable[..., Any] = partial(_run, settings, programs, plan)
         for size, in_axes in plan.batches:
-            run = jax.vmap(run, in_axes, axis_size=size)
+            if takes_turns(in_axes):
+                run = partial(_one_by_one, run, in_axes)
+            else:
+                run = jax.vmap(run, in_axes, axis_size=size)
         return jax.make_jaxpr(run)(*operands)
 
     if platform != "cpu":
