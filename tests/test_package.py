@@ -23,7 +23,7 @@ ROOMS = [
     {"_transport"},
     {"_scene"},
     {"_physics"},
-    {"_checks", "_count"},
+    {"_checks", "_compiler", "_count"},
 ]
 FLOOR = {name: floor for floor, names in enumerate(ROOMS) for name in names}
 

@@ -6,7 +6,6 @@ each time, and known by what it does.
 """
 
 import collections
-import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -16,6 +15,7 @@ import jax.extend.core as core
 import numpy as np
 
 from .._checks import is_key
+from .._compiler import quick_options
 
 # Each takes tens of megabytes, and a notebook seldom turns between more.
 _MOST_PROGRAMS = 16
@@ -42,7 +42,7 @@ class Program:
                 lambda constants, leaves: jax.core.eval_jaxpr(
                     program, constants, *leaves
                 ),
-                compiler_options=_compiler_options(),
+                compiler_options=quick_options(),
             )
         _compiled.move_to_end(identity)
         self._run = _compiled[identity]
@@ -59,20 +59,6 @@ class Program:
         """The same in any process that has the same libraries and devices."""
         ingredients = _ingredients(self._traced, _if_a_number, {})
         return hashlib.sha256(repr(tuple(ingredients)).encode()).hexdigest()
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters, while it has them.
-
-    They compile a step's hundreds of small kernels in a third of the time.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def bits(leaf: Any) -> np.ndarray:

@@ -65,6 +65,7 @@ class Axis(eqx.Module):
     def length(self) -> Array:
         return self.edge(self.count)
 
+    @jax.jit  # so that it is traced once
     def snap(self, x: Array) -> Array:
         """Puts a coordinate that means an outer face exactly on it."""
         near = jnp.abs(x - self.length) <= ON_PLANE * self.length
@@ -72,6 +73,7 @@ class Axis(eqx.Module):
         slack = jnp.minimum(slack, self.edge(1) / THINNEST)
         return jnp.where(near, self.length, jnp.where(jnp.abs(x) <= slack, 0, x))
 
+    @jax.jit
     def cell_at(self, x: Array, heading: Array) -> Array:
         """The nearest cell. On a plane, it is the one that `heading` points into."""
         x = x * jnp.where(heading < 0, 1 - ON_PLANE, 1 + ON_PLANE)

@@ -22,6 +22,7 @@ from .._checks import (
     require,
     require_type,
 )
+from .._compiler import options_for_one_use
 from .._scene import AbstractSource, Medium
 from .._scene.geometry import Geometry
 from .._scene.media import MOST_CELLS
@@ -59,6 +60,17 @@ def _now_if_concrete(function: Callable[..., Any], *arguments: Any) -> Any:
     concrete = not is_traced(arguments)
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
         return function(*arguments)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], *, alone: bool) -> Callable[..., Any]:
+    options = options_for_one_use() if alone else None
+    return eqx.filter_jit(function, compiler_options=options)
+
+
+def _run_check(function: Callable[..., Any], *arguments: Any) -> Any:
+    alone = not is_traced(arguments)
+    return _now_if_concrete(_jitted(function, alone=alone), *arguments)
 
 
 def _reflects(geometry: Geometry) -> bool:
@@ -130,7 +142,6 @@ def _as_sources(source: Any) -> tuple[AbstractSource | Several, Array | bool]:
     return several, jnp.array(valid) if is_traced(valid) else True
 
 
-@eqx.filter_jit
 def _try_each(box: Geometry, sources: Several) -> Trial:
     return jax.lax.map(
         lambda i: try_rays(box, sources.member(i)), jnp.arange(len(sources))
@@ -141,7 +152,7 @@ def _check_aim(
     box: Geometry, source: AbstractSource | Several, tallies: list[Tally], mus: Array
 ) -> Checks:
     attempt: Any = _try_each if isinstance(source, Several) else try_rays
-    trial = _now_if_concrete(attempt, box, source)
+    trial = _run_check(attempt, box, source)
     reaches = _holds(
         trial.reaches,
         "`source` misses the medium: none of its light meets it. z runs into the "
@@ -151,7 +162,7 @@ def _check_aim(
     if is_traced(trial) or is_in_doubt(trial, tallies):
         # A traced `mus` must not hide the faults that do not depend on it.
         for known in (np.zeros((), mus.dtype), mus) if is_traced(mus) else (mus,):
-            sound = _now_if_concrete(is_resolved, trial, box, tallies, known)
+            sound = _run_check(is_resolved, trial, box, tallies, known)
             for flag, message in zip(sound, FAULTS, strict=True):
                 resolved &= _holds(flag, message)
     return {Status.MISSED: reaches, Status.UNRESOLVED: resolved}

@@ -4,7 +4,6 @@ The walk measures from the nearest wall, so cells of any size are safe. A source
 tally have only absolute positions, which grow coarse far from the origin.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +51,6 @@ def is_in_doubt(trial: Trial, tallies: list[Tally]) -> bool:
     )
 
 
-@eqx.filter_jit
 def is_resolved(
     trial: Trial, geometry: Geometry, tallies: list[Tally], mus: Array
 ) -> tuple[Array, ...]:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._count import PhotonCount
 from .._physics.streams import open_stream, scramble
+from .aim import aim
 from .batching import vary_like
 from .fate import judge
 from .job import Deposits, Job
@@ -69,7 +70,8 @@ def moves_of(
     @jax.jit  # so that it is traced once
     def start(number: PhotonCount) -> Lane:
         stream = open_stream(seed, number.high, number.low)
-        photon, specular = launch(walk, stream, _launch_weight(number, count))
+        ray, stream = aim(walk.geometry, walk.source, stream)
+        photon, specular = launch(walk, ray, stream, _launch_weight(number, count))
         memory = job.begin(walk, photon, specular)
         return Lane(photon, memory, number, jnp.int32(job.laps), jnp.int32(0))
 

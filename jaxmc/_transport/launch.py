@@ -9,7 +9,7 @@ from .._physics.arithmetic import once
 from .._physics.streams import Stream
 from .._scene import Geometry
 from .._scene.geometry import Axis, look_up
-from .aim import Ray, aim
+from .aim import Ray
 from .interface import enter
 from .walk import (
     APPROACHING,
@@ -60,10 +60,9 @@ def _phase(geometry: Geometry, ray: Ray, cell: tuple[Array, ...]) -> Array:
     return jnp.where(geometry._is_outside(cell), APPROACHING, phase).astype(jnp.int32)
 
 
-def launch(walk: Walk, stream: Stream, weight: Array) -> tuple[Photon, Array]:
+def launch(walk: Walk, ray: Ray, stream: Stream, weight: Array) -> tuple[Photon, Array]:
     """A new photon, and the weight that the surface reflected."""
     geometry = walk.geometry
-    ray, stream = aim(geometry, walk.source, stream)
     first = 3 - len(geometry._axes)
     position, direction = (
         tuple(map(once, v)) for v in (ray.position, ray.emission.direction)

@@ -4,7 +4,6 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -36,7 +35,9 @@ class Trial(NamedTuple):
     distance: Array  # the least, from the source to the medium
 
 
-def _finds_skin(geometry: Geometry, source: AbstractSource, stream: Stream) -> Array:
+def _finds_skin(
+    geometry: Geometry, source: AbstractSource, ray: Ray, stream: Stream
+) -> Array:
     zero = jnp.zeros(())
     optics = Optics(zero, zero, zero)
     walk = Walk(geometry, optics, HenyeyGreenstein(), source, zero, False, True)
@@ -45,7 +46,7 @@ def _finds_skin(geometry: Geometry, source: AbstractSource, stream: Stream) -> A
         assert photon.passage is not None
         return (photon.passage.phase == APPROACHING) & (photon.passage.wall == NO_WALL)
 
-    start = vary_like(launch(walk, stream, jnp.ones(()))[0], (geometry, source))
+    start = vary_like(launch(walk, ray, stream, jnp.ones(()))[0], (geometry, source))
     end = jax.lax.while_loop(is_in_the_air, lambda p: step(walk, p, optics)[0], start)
     return walk.is_inside(end.cell)
 
@@ -102,7 +103,6 @@ def _summed_up(rays: Trial, broken: Array) -> Trial:
     )
 
 
-@eqx.filter_jit
 def try_rays(geometry: Geometry, source: AbstractSource) -> Trial:
     """Tries up to a million rays, and stops at the first batch to meet the medium.
 
@@ -116,7 +116,7 @@ def try_rays(geometry: Geometry, source: AbstractSource) -> Trial:
         stream = open_stream(jnp.arange(4, dtype=jnp.uint32), jnp.uint32(0), number)
         ray, _ = aim(geometry, source, stream)
         if geometry._outside is not None:
-            ray = ray._replace(reaches=_finds_skin(geometry, source, stream))
+            ray = ray._replace(reaches=_finds_skin(geometry, source, ray, stream))
         return _examine(geometry, source, ray), ray.broken
 
     def try_batch(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
