@@ -29,6 +29,7 @@ from .media import (
     scalar_if_uniform,
     shapes_of,
 )
+from .painting import paint
 from .phase import AbstractPhaseFunction
 from .skin import nearest
 
@@ -181,11 +182,10 @@ class Volume(Medium):
         require("labels", labels, known)
         with jax.ensure_compile_time_eval():
             rows = jnp.where(known.holds(labels), labels, tissues).astype(jnp.int32)
-
-            def paint(column: Array) -> Array:
-                return column.at[rows].get(mode="fill") if column.ndim else column
-
-            voxels: dict[str, Any] = jax.tree.map(paint, table)
+            voxels: dict[str, Any] = {
+                name: paint(column, rows) if column.ndim else column
+                for name, column in table.items()
+            }
             if outside is not None:
                 voxels["outside"] = jnp.isin(rows, unused.astype(np.int32))
         return cls(
