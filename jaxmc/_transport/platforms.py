@@ -145,7 +145,9 @@ def _one_by_one(
     )
 
 
-def _build(platform: str, *operands: Array, programs: Any, plan: _Plan) -> list[Array]:
+def _build(platform: str, operands: Sequence[Any], programs: Any, plan: _Plan) -> Any:
+    """The whole run's jaxpr."""
+
     def takes_turns(in_axes: tuple[int | None, ...]) -> bool:
         """A core gains nothing from members side by side, unless they share photons."""
         pairs = zip(plan.steers, in_axes, strict=True)
@@ -160,20 +162,20 @@ def _build(platform: str, *operands: Array, programs: Any, plan: _Plan) -> list[
                 run = partial(_one_by_one, run, in_axes)
             else:
                 run = jax.vmap(run, in_axes, axis_size=size)
-        return jax.make_jaxpr(run)(*operands)
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(run)(*operands)
 
     if platform != "cpu":
-        program = traced(choose.for_gpu(plan.photons, members))
-    else:
-        program = traced(choose.for_cpu(plan.photons, members))
-        if has_obstacles(program):
-            program = traced(choose.for_cpu_in_parts(plan.photons, members))
-    return core.jaxpr_as_fun(program)(*operands)
+        return traced(choose.for_gpu(plan.photons, members))
+    program = traced(choose.for_cpu(plan.photons, members))
+    if has_obstacles(program):
+        return traced(choose.for_cpu_in_parts(plan.photons, members))
+    return program
 
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(partial(_build, platform))(context, *operands, **params)
+    program = _build(platform, context.avals_in, **params)
+    return mlir.lower_fun(core.jaxpr_as_fun(program))(context, *operands)
 
 
 def _result_types(count: Any, *_: Any, programs: Any, plan: _Plan) -> Any:

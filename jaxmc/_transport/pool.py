@@ -146,7 +146,7 @@ def narrowed(pool: Pool, lanes: int) -> Pool:
     """The busy lanes, which must be no more than `lanes`, and copies of an idle one."""
     busy = pool.lanes.laps_left > 0
     ranks = jnp.where(busy, _running_count(busy) - 1, lanes)
-    places = jnp.full(lanes, jnp.argmin(busy), jnp.int32)
+    places = jnp.full(lanes, jax.lax.argmin(busy, 0, jnp.int32))
     places = places.at[ranks].set(jnp.arange(len(busy), dtype=jnp.int32), mode="drop")
     kept = jax.tree.map(lambda x: x.at[places].get(mode="clip"), pool.lanes)
     return Pool(kept, None, pool.sums)

@@ -8,6 +8,8 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .._checks import is_key
+
 # XLA fails on such a function if it holds a scatter, a sort or a call to a library.
 # These operations are known to need none.
 _PLAIN = frozenset(
@@ -54,6 +56,11 @@ def has_obstacles(program: Any) -> bool:
     return False
 
 
+def _read(operand: Any) -> Any:
+    operand = jax.random.key_data(operand) if is_key(operand) else operand
+    return jax.lax.slice(operand, [0] * operand.ndim, [1] * operand.ndim) == 0
+
+
 def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """It must end in a loop or return several arrays, or XLA may try to thread it."""
 
@@ -64,8 +71,7 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
         def one_function(constants: list[Any], leaves: list[Any]) -> Any:
             results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
             # XLA aborts if it finds that an operand is unused, so each is read.
-            operands = map(jnp.asarray, (*constants, *leaves))
-            return results, [x[(0,) * x.ndim] == 0 for x in operands if x.size]
+            return results, [_read(x) for x in (*constants, *leaves) if x.size]
 
         # Nor may it see that one is a constant, which it would fold into the reads.
         operands = jax.lax.optimization_barrier(
