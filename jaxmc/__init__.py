@@ -1,6 +1,6 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
-from . import plot, spectra
+from . import plot, spectra, typing
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._imaging import qpat, umot
 from ._losses import least_squares, poisson_loss, tikhonov, total_variation
@@ -56,7 +56,7 @@ from ._simulation import (
 )
 from ._transport import use_all_cores
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Absorption",
@@ -117,6 +117,7 @@ __all__ = [
     "spectra",
     "tikhonov",
     "total_variation",
+    "typing",
     "umot",
     "use_all_cores",
 ]

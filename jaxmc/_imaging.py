@@ -1,5 +1,7 @@
 """Forward models of two imaging methods, as plain compositions of `fluence`."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +43,14 @@ def qpat(
     Args:
         key: As for `simulate`, like `medium`, `source`, `n_photons` and `adjoint`.
         grueneisen: A scalar, or a value for each cell.
+
+    Example:
+        ```python
+        mua = jnp.array([0.02, 0.3, 0.05, 0.1])
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+        key, beam = jax.random.key(0), jaxmc.Pencil()
+        pressure = jaxmc.qpat(key, slab, beam, 1e4, grueneisen=0.2)
+        ```
     """
     key = as_key(key)
     grueneisen = _for_each_cell("grueneisen", grueneisen, medium)
@@ -68,6 +78,14 @@ def umot(
         detector: The source that is the detector's reciprocal.
         n_photons: Shared between the two, so at least 2.
         focus: The efficiency of modulation: a scalar, or a value for each cell.
+
+    Example:
+        ```python
+        mua = jnp.array([0.02, 0.3, 0.05, 0.1])
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+        key, beam = jax.random.key(0), jaxmc.Pencil()
+        signal = jaxmc.umot(key, slab, source=beam, detector=beam, n_photons=1e4)
+        ```
     """
     key = as_key(key)
     focus = _for_each_cell("focus", focus, medium)

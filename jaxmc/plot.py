@@ -71,6 +71,13 @@ def profile(
         unit: The length unit, for the depth's label.
         log: Whether the values get a log scale.
         **line: Passed to `ax.plot`. A `label` adds a legend.
+
+    Example:
+        ```python
+        mua = jnp.array([0.02, 0.3, 0.05, 0.1])
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+        jaxmc.plot.profile(slab, slab.mua, ylabel="mua (1/mm)", unit="mm")
+        ```
     """
     values = _for_each_cell(values, medium, Slab)
     edges = np.array(medium.edges)

@@ -1,5 +1,6 @@
-"""Runs the `python` blocks of each page in order. Blocks marked `py` are not run."""
+"""Runs the `python` blocks of each page and docstring. Blocks marked `py` are not."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -10,19 +11,39 @@ import pytest
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+IMPORTS = "import jax, jax.numpy as jnp, numpy as np, optax, jaxmc"
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))],
-    ids=lambda p: p.name,
-)
-def test_code_runs(page, tmp_path, monkeypatch):
+def examples():
+    for path in sorted(ROOT.glob("jaxmc/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                example = (ast.get_docstring(node) or "").partition("Example:\n")[2]
+                if blocks := BLOCK.findall(re.sub(r"(?m)^    ", "", example)):
+                    yield node.name, "\n".join([IMPORTS, *blocks])
+
+
+def programs():
+    for page in PAGES:
+        if blocks := BLOCK.findall(page.read_text("utf-8")):
+            yield page.name, "\n".join(blocks)
+    yield from examples()
+
+
+PROGRAMS = list(programs())
+
+
+@pytest.mark.parametrize(("name", "code"), PROGRAMS, ids=[n for n, _ in PROGRAMS])
+def test_code_runs(name, code, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        exec(compile(code, page.name, "exec"), {"__name__": __name__})
+        exec(compile(code, name, "exec"), {"__name__": __name__})
+
+
+def test_the_main_functions_have_examples():
+    main = {"simulate", "fluence", "qpat", "umot", "reconstruct", "least_squares"}
+    assert main <= {name for name, _ in PROGRAMS}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,6 +3,8 @@
 import ast
 import dataclasses
 import inspect
+import pydoc
+import typing
 from pathlib import Path
 
 import jaxmc
@@ -12,6 +14,7 @@ SURFACE = Path(__file__).parent / "public_api.txt"
 ROOMS = [
     {"__init__", "__main__"},
     {"_commands"},
+    {"typing"},
     {"plot", "_formats"},
     {"_reconstruction"},
     {"_methods"},
@@ -62,7 +65,9 @@ def signature(function):
 
 
 def describe(name, value):
-    if inspect.ismodule(value):
+    if value is jaxmc.typing:
+        yield from (f"{name}.{member}" for member in value.__all__)
+    elif inspect.ismodule(value):
         for member in value.__all__:
             yield from describe(f"{name}.{member}", getattr(value, member))
     elif not inspect.isclass(value):
@@ -84,6 +89,54 @@ def test_the_public_surface_is_as_listed():
     assert list(describe("jaxmc", jaxmc)) == SURFACE.read_text("utf-8").splitlines()
     public = {name for name in vars(jaxmc) if not name.startswith("_")}
     assert public == set(jaxmc.__all__)
+
+
+def exported(module):
+    for value in (getattr(module, name) for name in module.__all__):
+        yield from exported(value) if inspect.ismodule(value) else [value]
+
+
+def public_functions():
+    for value in exported(jaxmc):
+        if inspect.isfunction(value):
+            yield value
+        elif inspect.isclass(value) and value.__name__ in jaxmc.__all__:
+            for name, member in inspect.getmembers(value):
+                member = member.fget if isinstance(member, property) else member
+                is_public = name == "__init__" or not name.startswith("_")
+                if is_public and hasattr(member, "__code__"):
+                    yield member
+
+
+def classes_in(hint):
+    if isinstance(hint, type) and hint.__module__.startswith("jaxmc"):
+        yield hint
+    for part in hint if isinstance(hint, list) else typing.get_args(hint):
+        yield from classes_in(part)
+
+
+def test_every_type_in_a_public_signature_can_be_imported():
+    foreign = {"Axes": object, "ArrayTree": object}  # named only by strings
+    named = {
+        found
+        for function in public_functions()
+        for name, hint in typing.get_type_hints(function, localns=foreign).items()
+        if not name.startswith("_")
+        for found in classes_in(hint)
+    }
+    assert jaxmc.typing.Medium in named
+    assert not named - set(exported(jaxmc))
+
+
+def test_help_shows_short_types():
+    for function in filter(inspect.isfunction, exported(jaxmc)):
+        shown = pydoc.plaintext.document(function).split("\n\n")[0]
+        assert "Union[" not in shown, function.__name__
+
+
+def test_the_citation_has_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {jaxmc.__version__}\n" in citation
 
 
 if __name__ == "__main__":

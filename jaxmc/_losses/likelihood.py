@@ -1,5 +1,7 @@
 """The Poisson likelihood of photon counts."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +38,17 @@ def poisson_loss(
         params: Passed to `forward`.
         data: The counts, in the shape of its result.
         n_photons: Shared between two calls of `forward`.
+
+    Example:
+        ```python
+        def expected(key, x, n_photons):  # A cheap stand-in for a light model.
+            return x + jax.random.normal(key) / n_photons**0.5
+
+
+        key, x, counts = jax.random.key(0), 50.0, 100.0
+        slope = jax.grad(jaxmc.poisson_loss, 2)(key, expected, x, counts, 1e4)
+        assert abs(slope + 1) < 0.1
+        ```
     """
     first, second = two_predictions(key, forward, params, n_photons)
     terms = map(

@@ -1,5 +1,7 @@
 """A least-squares loss that Monte Carlo noise does not bias."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 from collections.abc import Callable
 from typing import Any
 
@@ -107,6 +109,17 @@ def least_squares(
         n_photons: Shared between two calls of `forward`.
         weights: A scalar, or values that broadcast to `data`. Where one is 0, the
             datum may be NaN.
+
+    Example:
+        ```python
+        def forward(key, x, n_photons):  # A cheap stand-in for a light model.
+            return x + jax.random.normal(key) / n_photons**0.5
+
+
+        key, x, data = jax.random.key(0), 1.0, 3.0
+        slope = jax.grad(jaxmc.least_squares, 2)(key, forward, x, data, 1e4)
+        assert abs(slope + 2) < 0.1
+        ```
     """
     first, second = two_predictions(key, forward, params, n_photons)
     terms = map(

@@ -27,6 +27,11 @@ def tikhonov(
             a prior guess from it first.
         outside: True for cells to leave out, such as the air around a body. Their
             values do not matter, and nor do jumps across their faces.
+
+    Example:
+        ```python
+        assert jaxmc.tikhonov(jnp.array([0.0, 0.0, 2.0, 2.0])) == 2
+        ```
     """
     if order not in (0, 1):
         raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
@@ -47,6 +52,12 @@ def total_variation(
         field: As for `tikhonov`, like `spacing` and `outside`.
         smoothing: Jumps between cells that are under this fraction of the field's
             root mean square count quadratically, which makes the penalty smooth.
+
+    Example:
+        ```python
+        jump = jaxmc.total_variation(jnp.array([0.0, 0.0, 2.0, 2.0]))
+        assert abs(jump - 2) < 0.02
+        ```
     """
     smoothing = as_floats("smoothing", smoothing)
     require("smoothing", smoothing, POSITIVE)

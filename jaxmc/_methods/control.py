@@ -17,7 +17,7 @@ from .weighting import Loss, Weighting
 
 
 class State(NamedTuple):
-    """A fit between two steps.
+    """`GaussNewton` or `MatrixFree` between two steps. Its fields are private.
 
     Attributes:
         step: The last one. The next prediction is made at its point.

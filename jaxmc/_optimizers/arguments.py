@@ -1,5 +1,7 @@
 """Checks of the transformations' arguments."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 import math
 from typing import Any
 

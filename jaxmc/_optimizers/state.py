@@ -1,5 +1,7 @@
 """The transformations' states, and how to read them anywhere in a chain."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 from typing import Literal, NamedTuple, TypeVar
 
 import jax

@@ -1,5 +1,7 @@
 """`reconstruct`: checks its arguments, and runs a method to the end of its budget."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 import math
 import os
 import warnings
@@ -92,6 +94,18 @@ def reconstruct(
         checkpoint: A file in which to keep the fit as it runs. If it exists, the fit
             resumes from it, and ends as an unbroken one would.
         progress: Whether to show a bar. By default, in terminals and notebooks.
+
+    Example:
+        ```python
+        def forward(key, mua, n_photons):
+            slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+            return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
+
+
+        data = forward(jax.random.key(0), jnp.array([0.02, 0.3, 0.05, 0.1]), 1e5)
+        fit = jaxmc.reconstruct(jax.random.key(1), forward, data, jnp.full(4, 0.1), 1e5)
+        print(fit.status, fit.params, fit.standard_error)
+        ```
     """
     key, photons = as_key(key), as_count("budget", budget, 1)
     unknowns = Unknowns(init, bounds)

@@ -135,6 +135,11 @@ class Slab(Medium):
         n_above: Index of the space z < 0.
         n_below: Index of the space under the last layer.
         phase_function: The law of scattering.
+
+    Example:
+        ```python
+        skin = jaxmc.Slab(thickness=[0.1, 1e8], mua=[0.5, 0.02], mus=10, g=0.8, n=1.4)
+        ```
     """
 
     thickness: Array

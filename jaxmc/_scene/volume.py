@@ -82,6 +82,13 @@ class Volume(Medium):
         shape: The number of voxels along x, y and z. Needed only if all four
             properties are scalars.
         phase_function: The law of scattering.
+
+    Example:
+        ```python
+        mua = np.full((20, 20, 10), 0.01)
+        mua[8:12, :, 4:6] = 0.4  # a vessel along y
+        tissue = jaxmc.Volume(spacing=0.5, mua=mua, mus=10, g=0.9, n=1.4)
+        ```
     """
 
     spacing: Array

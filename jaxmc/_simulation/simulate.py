@@ -1,5 +1,7 @@
 """`simulate` and `fluence`."""
 
+from __future__ import annotations  # `help` then shows the short names
+
 import dataclasses
 import math
 import warnings
@@ -177,6 +179,14 @@ def simulate(
 
     Returns:
         The fluence, and where the power went.
+
+    Example:
+        ```python
+        mua = jnp.array([0.02, 0.3, 0.05, 0.1])
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+        light = jaxmc.simulate(jax.random.key(0), slab, jaxmc.Pencil(), 1e4)
+        print(light.reflectance, light.transmittance, light.fluence)
+        ```
     """
     options: dict[str, Any] = {
         "tallies": tallies,
@@ -227,7 +237,15 @@ def fluence(
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
     max_steps: float = MAX_STEPS,
 ) -> Array:
-    """Each cell's mean fluence: `simulate(...).fluence`, with the same arguments."""
+    """Each cell's mean fluence: `simulate(...).fluence`, with the same arguments.
+
+    Example:
+        ```python
+        mua = jnp.array([0.02, 0.3, 0.05, 0.1])
+        slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+        by_layer = jaxmc.fluence(jax.random.key(0), slab, jaxmc.Pencil(), 1e4)
+        ```
+    """
     return simulate(
         key, medium, source, n_photons, adjoint=adjoint, max_steps=max_steps
     ).fluence

@@ -54,6 +54,13 @@ def tissue_absorption(
 
     Returns:
         An array with the wavelengths' axes, then those of the fractions.
+
+    Example:
+        ```python
+        mua = jaxmc.spectra.tissue_absorption(
+            jnp.array([700.0, 800.0, 900.0]), unit="1/mm", blood=0.03, saturation=0.7
+        )
+        ```
     """
     blood, saturation, water, lipid, melanin = _broadcast(
         blood=(blood, _FRACTION),
@@ -94,6 +101,13 @@ def tissue_scattering(
 
     Returns:
         An array with the wavelengths' axes, then those of the other arguments.
+
+    Example:
+        ```python
+        mus = jaxmc.spectra.tissue_scattering(
+            jnp.array([700.0, 800.0, 900.0]), reduced_at_500_nm=2.0, power=1.3, g=0.9
+        )
+        ```
     """
     wavelengths = as_wavelengths(wavelength_nm, *_LIGHT_RANGE, "scattering")
     reduced, power, g = _broadcast(

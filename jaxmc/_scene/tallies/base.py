@@ -48,6 +48,8 @@ class Detail(NamedTuple):
 
 
 class Tally(Checked):
+    """What all tallies share."""
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
