@@ -8,7 +8,7 @@ nav:
   - gradients.md
   - reconstruction.md
   - methods.md
-  - measured-fits.md
+  - theory.md
   - checkpoints.md
   - optimizers.md
   - paper.md
