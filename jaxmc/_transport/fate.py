@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
+from .faces import return_to_box
 from .interface import meet_interface
 from .skin import admit, cell_left
 from .walk import (
@@ -75,6 +76,8 @@ def judge(
     shape, conventions = walk.geometry.shape, walk.conventions
     if photon.passage is not None:
         photon = admit(walk, photon)
+    if conventions.mirror_faces or conventions.cyclic_faces:
+        photon = return_to_box(walk, photon)
     if walk.reflects and (
         conventions.reflects_inside or any(conventions.reflecting_faces)
     ):

@@ -71,6 +71,9 @@ class Conventions(eqx.Module):
     # Fresnel's law at inner walls and the skin, and at each of the box's faces.
     reflects_inside: bool = eqx.field(static=True, default=True)
     reflecting_faces: tuple[bool, ...] = eqx.field(static=True, default=(True,) * 6)
+    # The numbers of a volume's faces that return all light: on this side, or opposite.
+    mirror_faces: tuple[int, ...] = eqx.field(static=True, default=())
+    cyclic_faces: tuple[int, ...] = eqx.field(static=True, default=())
     # Whether a source's light is refracted, and partly reflected, where it enters.
     specular: bool = eqx.field(static=True, default=True)
     # The index that the clock goes by before that, if not the one outside.
