@@ -16,6 +16,7 @@ nav:
   - performance.md
   - devices.md
   - file-formats.md
+  - mcx.md
   - coming-from-mcml-or-mcx.md
   - architecture.md
   - api.md

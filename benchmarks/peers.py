@@ -131,21 +131,27 @@ def mcx_cl(python: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
         "srcparam2": edge2,
         **{"tstart": 0, "tend": _GATE, "tstep": _GATE},
     }
+    output = run_pmcxcl(python, _MCX_CL, settings, np.uint8(case.labels + 1))
+    return float(output["rate"]), output["runs"]
+
+
+def run_pmcxcl(python: str, script: str, settings: dict, voxels: np.ndarray) -> dict:
+    """The arrays of `out.npz`, from a script that reads `in.json` and `labels.npy`."""
     libraries = Path(python).parent.parent / "lib"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "in.json").write_text(json.dumps(settings))
-        np.save(folder / "labels.npy", np.uint8(case.labels + 1))
+        np.save(folder / "labels.npy", voxels)
         environment = dict(os.environ)
         if (libraries / "libintelocl.so").exists():
             (folder / "intel.icd").write_text(str(libraries / "libintelocl.so"))
             environment |= {"OCL_ICD_VENDORS": name, "LD_LIBRARY_PATH": str(libraries)}
         subprocess.run(
-            [python, "-c", _MCX_CL],
+            [python, "-c", script],
             cwd=folder,
             env=environment,
             stdout=subprocess.DEVNULL,
             check=True,
         )
         with np.load(folder / "out.npz") as output:
-            return float(output["rate"]), output["runs"]
+            return dict(output)

@@ -2,6 +2,8 @@
 
 from . import plot, spectra, typing
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
+from ._formats.mcx import McxScene, read_mcx
+from ._formats.nifti import read_nifti
 from ._imaging import qpat, umot
 from ._losses import least_squares, poisson_loss, tikhonov, total_variation
 from ._methods import AbstractMethod, GaussNewton, MatrixFree
@@ -86,6 +88,7 @@ __all__ = [
     "MatrixFree",
     "McmlOutput",
     "McmlRun",
+    "McxScene",
     "PathReplay",
     "Pattern",
     "Pencil",
@@ -111,6 +114,8 @@ __all__ = [
     "qpat",
     "read_mci",
     "read_mco",
+    "read_mcx",
+    "read_nifti",
     "reconstruct",
     "sample_size",
     "simulate",

@@ -12,7 +12,7 @@ import jax
 
 from .. import __version__
 from .._transport import use_all_cores
-from . import check, demo, mcml, paper
+from . import check, demo, mcml, mcx, paper
 from .cache import use_compilation_cache
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # the last two as shells have them
@@ -20,6 +20,7 @@ _COMMANDS = {
     "check": (check, "test this machine's results against known answers"),
     "demo": (demo, "recover a slab's absorption from photoacoustic data"),
     "mcml": (mcml, "run an MCML input file (.mci) and write its outputs"),
+    "mcx": (mcx, "run an MCX input file (.json) and write its volume"),
     "paper": (paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
 }
 
@@ -80,3 +81,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\n{name}: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return status
+
+
+def mcx_main() -> int:
+    """`jaxmc mcx` as one executable, for programs that take the path of MCX."""
+    sys.argv.insert(1, "mcx")
+    return main()
