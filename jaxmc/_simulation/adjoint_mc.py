@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,8 +13,8 @@ from .._checks import is_traced
 from .._scene import EmittingVolume, Medium
 from .._scene.geometry import look_up
 from .._transport.devices import run
-from .._transport.forward import fly, moment_degrees, moments
-from .._transport.job import Deposits, Job
+from .._transport.forward import Forward, moment_degrees
+from .._transport.job import Deposits
 from .._transport.sums import Deposit
 from .._transport.walk import Photon, Walk
 from .pull_back import AbstractPullBack
@@ -27,29 +26,25 @@ _MOST_MOMENTS = 2**30  # over all cells
 _THICKEST_CELL = 1e3
 
 
-class _AdjointRun(Job):
-    signs: Array
-    order: int = eqx.field(static=True)
+class _Signed(Forward):
+    """The forward job, with each photon's track times a factor of its first cell."""
 
-    def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
-        cells = math.prod(walk.geometry.shape)
-        return {"track": (cells, len(moment_degrees(walk, self.order)))}
+    factors: Array
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Array:
-        cell = walk.flat_cell(photon)
-        return look_up(self.signs, cell) * look_up(walk.geometry.n, cell) ** 2
+        # It takes the place of the specular weight: these photons start inside.
+        return look_up(self.factors, walk.flat_cell(photon))
 
     def advance(
         self, walk: Walk, photon: Photon, memory: Array
     ) -> tuple[Photon, Array, Deposits]:
-        leg = fly(walk, photon, {})
-        track = memory * leg.track * moments(walk, photon, self.order)
-        return leg.moved, memory, {"track": Deposit(leg.cell, track)}
+        moved, _, deposits = super().advance(walk, photon, memory)
+        cell, track = deposits["track"]
+        return moved, memory, {"track": Deposit(cell, memory * track)}
 
 
-# `reconstruct` finds this jit by its name, to charge each row of a Jacobian.
 @eqx.filter_jit
-def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
+def _adjoint_track(setup: Run, worth: Array, order: int) -> Array:
     """Moments of track length from isotropic sources of signed power `worth`."""
     geometry = setup.walk.geometry
     if geometry._outside is not None:
@@ -57,7 +52,7 @@ def launch_adjoint_photons(setup: Run, worth: Array, order: int) -> Array:
     power = jnp.abs(worth)
     lit = jnp.where(power.max() > 0, power, 1).reshape(geometry.shape)
     walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit), timed=False)
-    job = _AdjointRun(jnp.sign(worth), order)
+    job = _Signed({}, order, jnp.sign(worth) * geometry.n**2)
     track = run(job, walk, setup.backward_seed, setup.photons)["track"]
     # Reciprocity holds for radiance over the squared index.
     return track * jnp.reshape(power.sum() / geometry.n**2, (-1, 1))
@@ -124,7 +119,7 @@ class AdjointMC(AbstractPullBack):
             )
         walk = setup.walk
         volumes = walk.geometry._cell_volumes
-        adjoint = launch_adjoint_photons(setup, cotangent.track * volumes, self._order)
+        adjoint = _adjoint_track(setup, cotangent.track * volumes, self._order)
         # The adjoint photons travel against the light that they stand for.
         factors = [(2 * d + 1) * (-1) ** d for d in moment_degrees(walk, self._order)]
         product = (moments * adjoint * jnp.array([factors], float)).sum(1)
