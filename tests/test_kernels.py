@@ -58,13 +58,13 @@ def test_adding_in_turn_is_a_scatter_even_under_vmap(axes, channels):
     found, expected = (
         jax.vmap(jax.vmap(add, axes))(*given) for add in (add_in_turn, add_at_once)
     )
-    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_array_equal(found[:, :, :-1], expected[:, :, :-1])
 
 
 def test_a_stray_nan_adds_nothing():
     index = jnp.array([-1, 2, 0, 1, 1, 1, 9, 0], jnp.int32)
     values = jnp.array([np.nan, np.inf, 1, 2, 3, 4, np.nan, 5])
-    np.testing.assert_array_equal(add_in_turn(jnp.zeros(2), index, values), [6, 9])
+    np.testing.assert_array_equal(add_in_turn(jnp.zeros(3), index, values)[:-1], [6, 9])
 
 
 def test_a_tuned_run_and_its_jacobian_hold_no_scatter():

@@ -64,8 +64,8 @@ def _now_if_concrete(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @functools.cache
 def _jitted(function: Callable[..., Any], *, alone: bool) -> Callable[..., Any]:
-    options = options_for_one_use() if alone else None
-    return eqx.filter_jit(function, compiler_options=options)
+    options: Any = {"compiler_options": options_for_one_use()} if alone else {}
+    return eqx.filter_jit(function, **options)
 
 
 def _run_check(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,7 @@
-"""Two ways to add `values[i]` to `total[index[i]]`. A stray index adds nothing."""
+"""Two ways to add `values[i]` to `total[index[i]]`.
+
+The last row of `total` is spare: what a stray index brings goes there, or nowhere.
+"""
 
 from functools import partial
 
@@ -12,21 +15,20 @@ _ADDS_PER_TURN = 8
 def add_at_once(total: Array, index: Array, values: Array) -> Array:
     # Idle lanes and first laps deposit zeros, for which a GPU's threads would queue.
     index = jnp.where(jnp.any(values != 0, tuple(range(1, values.ndim))), index, -1)
+    values = values.astype(total.dtype)
     return total.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
 @jax.custom_batching.custom_vmap
 def add_in_turn(total: Array, index: Array, values: Array) -> Array:
     """A plain loop. Unlike a scatter, XLA can compile it into the walk's own."""
-    index = index.astype(jnp.uint32)  # negatives wrap round
-    inside = jnp.expand_dims(index < len(total), range(1, values.ndim))
-    values = jnp.where(inside, values, 0)  # and the slices below clip their starts
+    index = index.astype(jnp.uint32)  # negatives wrap round, and slices clip them
     read = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
     write = partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
     def turn(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         for i in range(_ADDS_PER_TURN):
-            at, value = row[0][i], row[1][i : i + 1]
+            at, value = row[0][i], row[1][i : i + 1].astype(total.dtype)
             total = write(total, read(total, at, 1) + value, at, 0)
         return total, None
 

@@ -81,7 +81,9 @@ def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Arra
             lambda walk: walk.source, walk, walk.source._prepared(walk.geometry)
         )
         splits = mesh is not None and mesh.size > 1
-        return run_pool(job, walk, seed, count, mesh.axis_names if splits else ())
+        return run_pool(
+            job, walk.packed(), seed, count, mesh.axis_names if splits else ()
+        )
 
     if mesh is None:
         sums = walk_all(arrays)

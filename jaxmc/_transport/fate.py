@@ -59,7 +59,10 @@ def _meet_surface(walk: Walk, photon: Photon) -> Photon:
         at_surface, last_cell = photon.passage.wall != NO_WALL, cell_left(photon)
     n_outside = jnp.where(photon.cell[-1] < 0, geometry.n_above, geometry.n_below)
     draw = side_uniform(photon.stream, Purpose.SURFACE)
-    met, chance = meet_interface(walk, photon, last_cell, n_outside, draw)
+    crossed = tuple(map(jnp.not_equal, photon.cell, last_cell))
+    n_inside = walk.index_at(once(geometry._flatten(last_cell)))
+    indices = n_inside, jnp.where(reduce(jnp.logical_or, crossed), n_outside, n_inside)
+    met, chance = meet_interface(photon, last_cell, crossed, indices, draw)
     met = met._replace(idle=jnp.where(at_surface & (chance < 1), 0, photon.idle))
     if (passage := photon.passage) is not None:
         wall = jnp.where(draw < chance, NO_WALL, passage.wall)

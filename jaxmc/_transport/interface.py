@@ -39,29 +39,31 @@ def enter(
 
 
 def meet_interface(
-    walk: Walk, photon: Photon, origin: tuple[Array, ...], n_beyond: Array, draw: Array
+    photon: Photon,
+    origin: tuple[Array, ...],
+    crossed: tuple[Array, ...],
+    indices: tuple[Array, Array],
+    draw: Array,
 ) -> tuple[Photon, Array]:
     """Refracts the photon, or sends it back to the cell `origin`.
 
-    Also returns the chance of that. `draw` is a uniform. Nothing happens to a photon
-    that is still in `origin`.
+    Also returns the chance of that. `crossed` marks the axis of the wall, `indices`
+    are those before and beyond it, and `draw` is a uniform. Nothing happens to a photon
+    whose indices are equal, as they must be if it has crossed no wall.
     """
-    crossed = tuple(map(jnp.not_equal, photon.cell, origin))
     on_wall = (False,) * (len(photon.direction) - len(origin)) + crossed
-    n_origin = look_up(walk.geometry.n, walk.flat_cell(photon._replace(cell=origin)))
     # Compared, as a quotient of equal indices may be computed a rounding off 1.
-    differ = reduce(jnp.logical_or, crossed) & (n_origin != n_beyond)
-    ratio = once(jnp.where(differ, n_origin / n_beyond, 1))
-    cosine = sum(map(jnp.where, on_wall, photon.direction, (0, 0, 0)))
-    chance, refracted = map(once, fresnel(once(jnp.abs(cosine)), ratio))
-    reflected = draw < chance
-
-    def either(back: tuple[Array, ...], on: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(lambda x, y: jnp.where(reflected, x, y), back, on))
-
-    passed = refract(photon.direction, on_wall, ratio, refracted)
+    ratio = once(jnp.where(indices[0] != indices[1], indices[0] / indices[1], 1))
+    cosine = once(jnp.abs(sum(map(jnp.where, on_wall, photon.direction, (0, 0, 0)))))
+    chance, refracted = fresnel(cosine, ratio)
+    onward = once(jnp.where(draw < chance, -cosine, refracted))  # the new cosine
+    reflected = onward < 0
+    scale = jnp.where(reflected, 1, ratio)
     return photon._replace(
-        cell=either(origin, photon.cell),
-        offset=either(mirrored(photon.offset, on_wall), photon.offset),
-        direction=either(mirrored(photon.direction, on_wall), passed),
+        cell=tuple(map(jnp.where, [reflected] * 3, origin, photon.cell)),
+        offset=mirrored(photon.offset, tuple(reflected & wall for wall in on_wall)),
+        direction=tuple(
+            jnp.where(wall, jnp.where(u > 0, onward, -onward), scale * u)
+            for u, wall in zip(photon.direction, on_wall, strict=True)
+        ),
     ), chance

@@ -22,7 +22,7 @@ def _fitted(lanes: int, photons: int | None, fewest: int) -> int:
 
 def _on_a_core(lanes: int, members: int, *, adds_in_turn: bool) -> Settings:
     checks = max(1, _STEPS_PER_ROUND // (lanes * members * STEPS_PER_BLOCK))
-    return Settings(lanes, 2**12, checks, adds_in_turn=adds_in_turn)
+    return Settings(lanes, 0, checks, adds_in_turn=adds_in_turn)
 
 
 def for_cpu(photons: int | None, members: int) -> Settings:

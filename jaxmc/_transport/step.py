@@ -5,9 +5,10 @@ A photon stops at the outer surface or the skin, and `judge` reflects it: a medi
 one index then has no Fresnel's law in its step.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -35,27 +36,22 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     stream, (for_length, for_angle, for_azimuth) = draw_for_step(photon.stream)
     walking = walk.is_inside(photon.cell)
     to_walls = _distances_to_walls(walk, photon)
-    to_wall = reduce(at_most, reversed(to_walls))
-    to_collision = once(log(for_length) * (-1 / optics.mus))
+    to_collision = once(jnp.abs(log(for_length) * (1 / optics.mus)))
     if photon.passage is not None:
         walking &= photon.passage.wall == NO_WALL
         in_tissue = photon.passage.phase == IN_TISSUE
         to_collision = jnp.where(in_tissue, to_collision, jnp.inf)
-    length = at_most(to_wall, to_collision)
+    length = reduce(at_most, [*reversed(to_walls), to_collision])
     if len(photon.cell) == 1:
         # Along a clear layer, a flight may have no end.
         endless = walking & (length > _FAR) & (optics.mua < 100 / _FAR)
         photon = photon._replace(cell=(jnp.where(endless, CUT_CELL, photon.cell[0]),))
         walking &= ~endless
+    reach = once(jnp.where(walking, length, -1))
+    length = at_least(reach, 0)
+    if len(photon.cell) == 1:
         length = at_most(length, _FAR)
-    length = once(jnp.where(walking, length, 0))
-    scattered = walking & (to_collision < to_wall)
-
-    # At an edge between walls, one is crossed now and the next by a step of no length.
-    hits, unclaimed = [], walking & ~scattered
-    for distance in to_walls:
-        hits.append(unclaimed & (distance == to_wall))
-        unclaimed &= ~hits[-1]
+    *hits, scattered = _first_equal(reach, [*to_walls, to_collision])
     moved = _fly(photon, length, hits)
 
     goes_on = walk.is_inside(moved.cell)
@@ -64,12 +60,15 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
         assert moved.passage is not None
         goes_on = in_tissue & (moved.passage.wall == NO_WALL) & goes_on
     if walk.geometry.n.ndim and walk.conventions.reflects_inside:
-        n_beyond = look_up(walk.geometry.n, walk.flat_cell(moved))
-        bent, _ = meet_interface(walk, moved, photon.cell, n_beyond, for_angle)
-        moved = moved.replaced_by(bent, where=goes_on)
+        here, beyond = map(walk.flat_cell, (photon, moved))
+        beyond = once(jnp.where(goes_on, beyond, here))
+        # A second use keeps that index out of the look-up, which is not vectorized.
+        draw = jnp.where(beyond == here, 1, for_angle)
+        indices = walk.index_at(here), walk.index_at(beyond)
+        moved, _ = meet_interface(moved, photon.cell, tuple(hits), indices, draw)
     if walk.reflects:
         depth = (jnp.abs(optics.mua) + optics.mus) * length
-        idle = photon.idle + walking.astype(jnp.int32)
+        idle = photon.idle + (reach >= 0).astype(jnp.int32)
         moved = moved._replace(idle=jnp.where(depth * walk.max_steps > 1, 0, idle))
 
     cosine = once(walk.phase_function._cosine(for_angle, optics.g))
@@ -84,13 +83,26 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     decay = Decay.over(length, optics.mua)
     return moved._replace(
         direction=tuple(map(jnp.where, [scattered] * 3, turned, moved.direction)),
-        weight=weight * decay.remaining,
-        stream=stream,
+        # LLVM would unroll anything shorter than these two, and leave it unvectorized.
+        weight=jnp.where(reach > 0, at_least(weight * decay.remaining, 0), weight),
+        stream=jax.tree.map(partial(jnp.where, reach >= 0), stream, photon.stream),
     ), Flight(decay, scattered, cosine)
 
 
+def _first_equal(value: Array, candidates: list[Array]) -> list[Array]:
+    """A flag for each candidate, of which at most one is set.
+
+    At an edge between walls, one is crossed now and the next by a step of no length.
+    """
+    first = jnp.int32(-1)
+    for i, candidate in reversed(list(enumerate(candidates))):
+        first = jnp.where(candidate == value, i, first)
+    first = once(first)
+    return [first == i for i in range(len(candidates))]
+
+
 def _index_of_clock(walk: Walk, photon: Photon) -> Array:
-    n = look_up(walk.geometry.n, walk.flat_cell(photon))
+    n = walk.index_at(walk.flat_cell(photon))
     if photon.passage is None:
         return n
     phase, n_outside = photon.passage.phase, walk.n_of_approach(walk.geometry.n_above)

@@ -27,7 +27,7 @@ class Sum(eqx.Module):
     It needs JAX's 64-bit types.
     """
 
-    copies: Array  # end to end
+    copies: Array  # end to end, and then a spare bin
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
@@ -38,18 +38,19 @@ class Sum(eqx.Module):
         count = 1 << (count.bit_length() - 1)
         # XLA does not vectorize across a last axis of length 1.
         kept = (length for length in channels if length > 1)
-        return Sum(jnp.zeros((count * bins, *kept), jnp.float64), shape)
+        return Sum(jnp.zeros((count * bins + 1, *kept), jnp.float64), shape)
 
     def add(self, deposits: Deposit, *, in_turn: bool) -> "Sum":
         """Adds deposits whose leading axes are steps and lanes."""
         index, value = deposits
-        value, channels = value.astype(jnp.float64), self.copies.shape[1:]
+        channels = self.copies.shape[1:]
         if index is None:
+            value = value.astype(jnp.float64)
             value = sum(value[1:], value[0]).reshape(-1, *channels)
             spare = [(0, len(self.copies) - len(value))] + [(0, 0)] * len(channels)
             return Sum(self.copies + jnp.pad(value, spare), self.shape)
         bins = self.shape[0]
-        if (count := len(self.copies) // bins) > 1:
+        if (count := (len(self.copies) - 1) // bins) > 1:
             lane = jax.lax.broadcasted_iota(jnp.int32, index.shape, 1)
             index = jnp.where(index < 0, -1, index + (lane & (count - 1)) * bins)
         add = add_in_turn if in_turn else add_at_once
@@ -57,4 +58,4 @@ class Sum(eqx.Module):
         return Sum(add(self.copies, index.ravel(), value), self.shape)
 
     def result(self) -> Array:
-        return self.copies.reshape(-1, *self.shape).sum(0)
+        return self.copies[:-1].reshape(-1, *self.shape).sum(0)

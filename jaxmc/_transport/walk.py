@@ -1,5 +1,6 @@
 """What a walk needs to know, and the state of one photon."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._scene.geometry import look_up
 
 # The least distance from a wall. It keeps the sign of an offset meaningful.
 TINY = 1e-30
+_CELLS_IN_CACHE = 2**11  # four fields of as many fill a core's first cache
 
 # A photon walks while its cell is in the medium. These values along z say why
 # one has stopped without leaving by a face.
@@ -96,6 +98,25 @@ class Walk(eqx.Module):
     fixed_photons: int | None = eqx.field(static=True, default=None)
     timed: bool = eqx.field(static=True, default=False)  # whether paths are measured
     conventions: Conventions = eqx.field(default_factory=Conventions)
+    # The fields that differ between cells, side by side, if `packed` made them so.
+    rows: Array | None = None
+
+    def _fields(self) -> tuple[Array, ...]:
+        return (*self.optics, self.geometry.n)
+
+    def packed(self) -> "Walk":
+        """The same walk, whose step misses the cache once and not for each field."""
+        varied = [field for field in self._fields() if field.size > _CELLS_IN_CACHE]
+        if len(varied) < 2:
+            return self
+        return dataclasses.replace(self, rows=jnp.stack(varied, 1).ravel())
+
+    def _field_at(self, which: int, cell: Array) -> Array:
+        fields = self._fields()
+        if self.rows is None or not fields[which].ndim:
+            return look_up(fields[which], cell)
+        columns = [i for i, field in enumerate(fields) if field.ndim]
+        return look_up(self.rows, cell * len(columns) + columns.index(which))
 
     def n_of_approach(self, n_outside: Array) -> Array | float:
         given = self.conventions.n_of_approach
@@ -114,7 +135,10 @@ class Walk(eqx.Module):
         return once(self.geometry._flatten(photon.cell))
 
     def optics_at(self, cell: Array) -> Optics:
-        return Optics(*(look_up(field, cell) for field in self.optics))
+        return Optics(*(self._field_at(i, cell) for i in range(len(self.optics))))
+
+    def index_at(self, cell: Array) -> Array:
+        return self._field_at(len(self.optics), cell)
 
     def event(self, photon: Photon, face: Array, ahead: Array | None = None) -> Event:
         """The photon as a tally sees it: at its exit, or `ahead` within its cell."""
@@ -129,5 +153,5 @@ class Walk(eqx.Module):
             along = zip(position, photon.direction, strict=True)
             position, cell = [x + ahead * u for x, u in along], self.flat_cell(photon)
             if path is not None:
-                path += ahead * look_up(self.geometry.n, cell)
+                path += ahead * self.index_at(cell)
         return Event(jnp.stack(position), jnp.stack(photon.direction), face, path, cell)
