@@ -23,6 +23,7 @@ class Voxels(NamedTuple):
     spacing: float
     reflects: bool  # if not, the index only sets the speed of light
     beam: tuple[float, float] | None  # a pencil's x and y, or None to light the face
+    gates: int = 1  # over MCX's usual 5 ns
 
     def medium(self) -> jaxmc.Volume:
         mua, mus, g, n = self.table.T
@@ -34,6 +35,13 @@ class Voxels(NamedTuple):
             g=g,
             n=n if self.reflects else 1.0,
         )
+
+    def tally(self) -> jaxmc.TimeResolved | None:
+        if self.gates == 1:
+            return None
+        c = 299.792458 / (1 if self.reflects else self.table[0, 3])
+        edges = np.linspace(0, 5, self.gates + 1)
+        return jaxmc.TimeResolved(jaxmc.Fluence(), edges=edges, c=c)
 
     def source(self) -> jaxmc.AbstractSource:
         if self.beam:
@@ -69,3 +77,4 @@ VOLUMES = {
     ),
     "volume_qpat": _vessel(),
 }
+GATED = _box(0, _TISSUE, reflects=False)._replace(gates=50)

@@ -106,7 +106,7 @@ settings = json.load(open("in.json"))
 settings["vol"] = np.asfortranarray(np.load("labels.npy"))
 def run(seed, count):
     result = pmcxcl.run(settings | {"seed": seed, "nphoton": count})
-    return 1e3 * count / result["stat"]["runtime"], result["flux"][..., 0]
+    return 1e3 * count / result["stat"]["runtime"], result["flux"].squeeze()
 count, repeats = settings.pop("nphoton"), settings.pop("repeats")
 runs = [run(2 + i, count // repeats)[1] for i in range(repeats)]
 np.savez("out.npz", rate=run(1, count)[0], runs=runs)
@@ -129,7 +129,7 @@ def mcx_cl(python: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
         "srcdir": [0, 0, 1],
         "srcparam1": edge1,
         "srcparam2": edge2,
-        **{"tstart": 0, "tend": _GATE, "tstep": _GATE},
+        **{"tstart": 0, "tend": _GATE, "tstep": _GATE / case.gates},
     }
     output = run_pmcxcl(python, _MCX_CL, settings, np.uint8(case.labels + 1))
     return float(output["rate"]), output["runs"]

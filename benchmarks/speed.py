@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from cases import SLAB, VOLUMES, phantom
+from cases import GATED, SLAB, VOLUMES, phantom
 
 import jaxmc
 
@@ -51,10 +51,10 @@ def describe_machine() -> str:
 
 
 def variance_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """Our mean relative variance over theirs, in the brighter half of the cells."""
+    """Our mean relative variance over theirs, in the brighter half of the lit bins."""
     ours, theirs = (runs / runs.mean(0).sum() for runs in (ours, theirs))
     mean = (ours.mean(0) + theirs.mean(0)) / 2
-    bright = mean >= np.median(mean)
+    bright = mean >= np.median(mean[mean > 0])
     first, second = (
         np.mean(runs.var(0)[bright] / mean[bright] ** 2) for runs in (ours, theirs)
     )
@@ -62,7 +62,7 @@ def variance_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 
 def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """The relative L2 difference of the two depth profiles, each scaled to sum to 1."""
+    """The relative L2 difference of the profiles in depth or time, each of sum 1."""
     first, second = (
         runs.reshape(-1, runs.shape[-1]).sum(0) / runs.sum() for runs in (ours, theirs)
     )
@@ -71,12 +71,13 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> None:
     """Prints a case's rows."""
-    medium, source = scene
+    medium, source, tally = scene
     key = jax.random.key(0)
 
     def light(mua: jax.Array, key: jax.Array, n_photons: int) -> jax.Array:
         varied = eqx.tree_at(lambda m: m.mua, medium, mua)
-        return jaxmc.fluence(key, varied, source, n_photons)
+        found = jaxmc.simulate(key, varied, source, n_photons, tallies=tally)
+        return found.tallies if tally else found.fluence
 
     # A value for each cell, as in a reconstruction, even where they are all equal.
     mua = jnp.broadcast_to(medium.mua, medium.shape)
@@ -169,7 +170,7 @@ def main() -> None:
     slab = phantom()
     compare(
         "phantom",
-        (slab, jaxmc.Pencil()),
+        (slab, jaxmc.Pencil(), None),
         rivals(slab, MCML=(peers.mcml, args.mcml)),
         args.photons,
     )
@@ -180,7 +181,10 @@ def main() -> None:
             umcx=(peers.umcx, args.umcx),
             MCX_CL=(peers.mcx_cl, args.mcx_cl_python),
         )
-        compare(name, (case.medium(), case.source()), others, args.photons)
+        compare(name, (case.medium(), case.source(), None), others, args.photons)
+    scene = GATED.medium(), GATED.source(), GATED.tally()
+    others = rivals(GATED, MCX_CL=(peers.mcx_cl, args.mcx_cl_python))
+    compare("50 gates", scene, others, args.photons)
     small_steps()
 
 
