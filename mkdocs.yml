@@ -4,6 +4,9 @@ nav:
   - index.md
   - conventions.md
   - sources-and-detectors.md
+  - bodies.md
+  - many-sources.md
+  - time.md
   - spectra.md
   - gradients.md
   - reconstruction.md
