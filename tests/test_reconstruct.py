@@ -91,6 +91,28 @@ def test_bounds_give_the_constrained_optimum_and_are_reported():
     assert "on a bound" in repr(fit)
 
 
+@pytest.mark.parametrize(("low", "high"), [(0.2, 1.02), (0.0, 0.8)])
+def test_a_map_with_many_cells_on_a_bound_reaches_the_constrained_optimum(low, high):
+    cells = np.arange(520)
+    blur = np.exp(-0.5 * (np.subtract.outer(cells, cells) / 3) ** 2) / 7.5
+    truth = np.where(cells % 40 < 15, high, low)
+    data = blur @ truth + 0.01 * np.random.default_rng(0).normal(size=520)
+    matrix = np.vstack([blur / 0.01, np.diff(np.eye(520), axis=0)])
+    target = np.append(data / 0.01, np.zeros(519))
+
+    def objective(x):
+        residual = matrix @ x - target
+        return 0.5 * residual @ residual, residual @ matrix
+
+    limits = optimize.Bounds(0, 1)
+    best = optimize.minimize(objective, truth, jac=True, bounds=limits, tol=1e-7)
+    forward = noisy(lambda x: jnp.asarray(blur, float) @ x, spread=0.1)
+    keywords = {"bounds": (0, 1), "noise": 0.01, "penalty": jaxmc.tikhonov}
+    fit = jaxmc.reconstruct(KEY, forward, data, np.full(520, 0.3), 1e6, **keywords)
+    assert fit.status == "converged"
+    assert objective(np.asarray(fit.params))[0] == pytest.approx(best.fun, rel=0.03)
+
+
 def test_zeros_and_negative_noise_in_the_data():
     truth = np.where(np.arange(24) % 6 == 2, 0.0, PROFILE)
     for level in (0.0, 0.003):

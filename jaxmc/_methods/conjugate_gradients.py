@@ -10,6 +10,9 @@ from jaxtyping import Array
 from .._jacobians import Linear
 from .._jacobians.linear import ratio
 
+# Turns between the checks of the limits. Each one that finds a breach is a restart.
+_CHECK_EVERY = 8
+
 
 class _Iterate(NamedTuple):
     turns: Array
@@ -21,6 +24,7 @@ class _Iterate(NamedTuple):
     size: Array
     first_size: Array
     gain: Array
+    held: Array
 
 
 class NormalEquations(NamedTuple):
@@ -35,29 +39,53 @@ class NormalEquations(NamedTuple):
         linear: A.
         stiffness: The product with K.
         diagonal: About that of the whole matrix, to precondition it.
+        lower: With `upper`, the limits of u, which include zero.
     """
 
     linear: Linear
     stiffness: Callable[[Array], Array]
     diagonal: Array
     held: Array
+    lower: Array
+    upper: Array
 
     def solve(
-        self, data: Array, direct: Array, most_turns: int, tolerance: Array
+        self,
+        data: Array,
+        direct: Array,
+        most_turns: int,
+        tolerance: Array,
+        *,
+        is_limited: Array,
     ) -> tuple[Array, Array, Array]:
-        """Returns u, A u, and the product of u with the right-hand side."""
+        """Returns u, A u, and twice what it gains.
+
+        If it `is_limited`, an unknown that passes a limit is put back and held there,
+        and the others make up for it. Clipping the result would leave that undone.
+        """
+
+        def way_back(last: _Iterate) -> Array:
+            is_past = (last.step < self.lower) | (last.step > self.upper)
+            back = jnp.clip(last.step, self.lower, self.upper) - last.step
+            return jnp.where(is_limited & is_past & ~last.held, back, 0)
+
+        def is_solved(last: _Iterate) -> Array:
+            return (last.turns > 0) & ~(last.size > tolerance**2 * last.first_size)
 
         def turn(last: _Iterate) -> _Iterate:
             descent = self.linear.pull(data - last.image) + direct - last.stiff
-            rough = jnp.where(self.held, 0, ratio(descent, self.diagonal))
+            rough = jnp.where(last.held, 0, ratio(descent, self.diagonal))
             size = jnp.sum(descent * rough)
             memory = ratio(size - jnp.sum(last.descent * rough), last.size)
             direction = rough + jnp.maximum(memory, 0) * last.direction
+            back = way_back(last)
+            returns = back.any() & (is_solved(last) | (last.turns % _CHECK_EVERY == 0))
+            direction = jnp.where(returns, back, direction)
             image, stiff = self.linear.push(direction), self.stiffness(direction)
             # A penalty that is not convex must not turn the step uphill.
             curvature = jnp.sum(image**2) + jnp.abs(jnp.sum(direction * stiff))
             slope = jnp.sum(descent * direction)
-            length = ratio(slope, curvature)
+            length = jnp.where(returns, 1, ratio(slope, curvature))
             return _Iterate(
                 turns=last.turns + 1,
                 step=last.step + length * direction,
@@ -65,26 +93,21 @@ class NormalEquations(NamedTuple):
                 stiff=last.stiff + length * stiff,
                 direction=direction,
                 descent=descent,
-                size=size,
+                # An infinite size makes the next turn forget this direction.
+                size=jnp.where(returns, jnp.inf, size),
                 first_size=jnp.where(last.turns == 0, size, last.first_size),
-                gain=last.gain + length * slope,
+                gain=last.gain + length * (2 * slope - length * curvature),
+                held=last.held | (returns & (back != 0)),
             )
 
         def goes_on(last: _Iterate) -> Array:
-            is_large = last.size > tolerance**2 * last.first_size
-            return (last.turns == 0) | (is_large & (last.turns < most_turns))
+            is_done = is_solved(last) & ~way_back(last).any()
+            return ~is_done & (last.turns < most_turns)
 
         zeros, zero = jnp.zeros_like(direct), jnp.zeros(())
         first = _Iterate(
-            jnp.int32(0),
-            zeros,
-            jnp.zeros_like(data),
-            zeros,
-            zeros,
-            zeros,
-            zero,
-            zero,
-            zero,
+            *(jnp.int32(0), zeros, jnp.zeros_like(data), zeros, zeros, zeros),
+            *(zero, zero, zero, self.held),
         )
         found = jax.lax.while_loop(goes_on, turn, first)
         return found.step, found.image, found.gain

@@ -128,8 +128,9 @@ class IterativeSolver(AbstractSolver):
         damping = jnp.maximum(jnp.where(sub.is_last, 0, sub.damping * unit), floor)
         # Only an unknown that is already by a bound may touch it, and not under a
         # penalty, whose logarithm would not survive a 0.
-        gap = jnp.minimum(site.point - problem.lower, problem.upper - site.point)
-        lower, upper = sub.box(scale, (gap < scale / 4) & (not problem.has_penalty))
+        by_lower = site.point - problem.lower < scale / 4
+        by_upper = problem.upper - site.point < scale / 4
+        lower, upper = sub.box(scale, (by_lower | by_upper) & (not problem.has_penalty))
         gradient = gradient * change + strength * pull
         held = (sub.trial <= problem.lower) & (gradient > 0)
         held |= (sub.trial >= problem.upper) & (gradient < 0)
@@ -139,6 +140,8 @@ class IterativeSolver(AbstractSolver):
             stiffness=lambda u: strength * curvature(u) + damping * _detail(problem, u),
             diagonal=memory.data + strength * memory.penalty + damping,
             held=held,
+            lower=jnp.where(by_lower, jnp.minimum(lower - taken, 0), -jnp.inf),
+            upper=jnp.where(by_upper, jnp.maximum(upper - taken, 0), jnp.inf),
         )
         slope = strength * pull + damping * _detail(problem, taken)
         prior = _Prior(curvature, strength, memory.penalty, damping)
@@ -242,7 +245,7 @@ class IterativeSolver(AbstractSolver):
             # Noise needs only its size, not its last digit.
             tolerance = self.tolerance * jnp.where(job == _STEP, 1, 10)
             step, image, gain = equations.solve(
-                data, direct, self.most_turns, tolerance
+                data, direct, self.most_turns, tolerance, is_limited=job == _STEP
             )
             new = step, gain, jnp.sum(image * data), jnp.sum((data - image) ** 2)
             row = jnp.minimum(job, _DRAWS)
