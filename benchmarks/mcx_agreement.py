@@ -127,7 +127,7 @@ def as_input(scene: dict, folder: Path) -> dict:
         },
         "Optode": {
             "Source": {
-                key: scene.get(f"src{key.lower()}")
+                key: scene.get(f"src{key.lower()}", [])
                 for key in ("Type", "Pos", "Dir", "Param1", "Param2")
             }
         },

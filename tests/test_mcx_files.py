@@ -246,6 +246,19 @@ def test_refusals(changes, message):
         read(**changes)
 
 
+def test_faults_of_the_text_are_named():
+    for text, message in {
+        TEXT.replace('"LengthUnit": 0.5', '"LengthUnit": null'): "but is 'null'",
+        TEXT.replace('"R": 2', '"R": 2,'): "must not end in a comma",
+        "// a phantom\n" + TEXT: "line 1, column 1: JSON has no comments",
+        "```json\n" + TEXT: "at '```json'",
+        TEXT[:-1]: "it is cut off",
+        " ": "it is empty",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            jaxmc.read_mcx(save(text))
+
+
 def test_a_binary_volume_must_have_its_declared_size():
     for size in (119, 240):
         with pytest.raises(ValueError, match=f"has {size} bytes, but .* need 120"):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,17 @@ def unsupported(what: str) -> ValueError:
     return ValueError(f"{what} is not supported")
 
 
+def _cause(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if not after:
+        return "it is cut off" if before else "it is empty"
+    if after.startswith(("//", "/*", "#", "%")):
+        return "JSON has no comments"
+    if re.match(r",\s*[]}]", before[-1:] * (after[0] != ",") + after):
+        return "a list or an object must not end in a comma"
+    return f"{error.msg}, at {quoted(after.splitlines()[0])}"
+
+
 def parse(raw: bytes) -> Tree:
     """The object that a file holds, with its keys in lower case."""
     try:
@@ -40,7 +52,7 @@ def parse(raw: bytes) -> Tree:
         tree = json.loads(as_text(raw), strict=False, object_pairs_hook=_fold)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise ValueError(f"not valid JSON at {place}: {error.msg}") from None
+        raise ValueError(f"not valid JSON at {place}: {_cause(error)}") from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
     if not isinstance(tree, dict):
@@ -93,10 +105,10 @@ class Section:
         return ValueError(f"{self.path(key)} must be {demand}, but is {value}")
 
     def get(self, key: str, default: Any = None) -> Any:
-        value = self.tree.get(key.lower())
-        if value is None and default is REQUIRED:
+        """A null is not a missing key: MATLAB and JavaScript save NaN as null."""
+        if (value := self.tree.get(key.lower(), default)) is REQUIRED:
             raise ValueError(f"{self.path(key)} is missing")
-        return default if value is None else value
+        return value
 
     def has(self, key: str) -> bool:
         return self.get(key) not in (None, "", [], {})
