@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._reconstruction import Fit
-from ._scene import Slab, Volume
+from ._scene import Slab, TimeResolved, Volume
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["history", "profile", "volume_slice"]
+__all__ = ["history", "profile", "time_curve", "volume_slice"]
 
 _AXES = "xyz"
 _DECADES = 6  # a few stray photons would otherwise stretch a log scale
+_MOST_CURVES = 1000  # more are a whole volume's, and would take minutes to draw
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -44,8 +45,17 @@ def _for_each_cell(values: Any, medium: Any, kind: type) -> np.ndarray:
     return np.broadcast_to(np.asarray(values, float), shape)
 
 
-def _labelled(name: str, unit: str | None) -> str:
+def _labeled(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def _draw_steps(
+    ax: "Axes", edges: np.ndarray, values: np.ndarray, line: dict[str, Any]
+) -> None:
+    closed = np.concatenate([values, values[-1:]])
+    ax.plot(edges, closed, **{"drawstyle": "steps-post", **line})
+    if "label" in line:
+        ax.legend()
 
 
 def profile(
@@ -84,14 +94,70 @@ def profile(
     if len(values) > 1 and edges[-1] > 1000 * edges[-2]:
         edges[-1] = 1.1 * edges[-2]
     ax = _axes(ax)
-    ax.plot(edges, np.append(values, values[-1]), **{"drawstyle": "steps-post", **line})
+    _draw_steps(ax, edges, values, line)
     if unit or not ax.get_xlabel():
-        ax.set_xlabel(_labelled("depth", unit))
+        ax.set_xlabel(_labeled("depth", unit))
     ax.set_ylabel(ylabel or ax.get_ylabel() or "value")
     if log:
         ax.set_yscale("log")
-    if "label" in line:
-        ax.legend()
+    return ax
+
+
+def time_curve(
+    tally: TimeResolved,
+    values: Any,
+    ax: "Axes | None" = None,
+    *,
+    ylabel: str | None = None,
+    unit: str | None = None,
+    log: bool = True,
+    **line: Any,
+) -> "Axes":
+    """Draws each gate's value over its width against time, as steps.
+
+    A gate that never ends has no rate, and is left out.
+
+    Args:
+        tally: The tally whose gates they are.
+        values: Its result, or part of that. The last axis is the gates, and each index
+            along the others is a curve.
+        ax: Where to draw.
+        ylabel: What the rates are.
+        unit: The unit of time, for the labels.
+        log: Whether the rates get a log scale.
+        **line: Passed to `ax.plot`. A `label`, or one for each curve, adds a legend.
+
+    Example:
+        ```python
+        gates = jaxmc.TimeResolved(jaxmc.Reflectance(), edges=[0, 1, 3], c=299.792458)
+        jaxmc.plot.time_curve(gates, [0.4, 0.1], unit="ns")
+        ```
+    """
+    if not isinstance(tally, TimeResolved):
+        raise TypeError(f"`tally` must be a TimeResolved, not {type(tally).__name__}.")
+    edges, values = np.asarray(tally.edges, float), np.asarray(values, float)
+    gates = len(edges) - 1
+    if values.shape[-1:] != (gates,):
+        raise ValueError(
+            f"`values` has shape {values.shape}, but its last axis must be the "
+            f"{gates} gates."
+        )
+    if values.size > _MOST_CURVES * gates:
+        raise ValueError(
+            f"`values` holds {values.size // gates:,} curves. Pick at most "
+            f"{_MOST_CURVES}, such as `values[i, j, k]` for one voxel."
+        )
+    edges = edges[np.isfinite(edges)]
+    if len(edges) < 2:
+        raise ValueError("`tally` has no gate that ends, so there is no rate to draw.")
+    rates = values.reshape(-1, gates)[:, : len(edges) - 1] / np.diff(edges)
+    ax = _axes(ax)
+    _draw_steps(ax, edges, rates.T, line)
+    if unit or not ax.get_xlabel():
+        ax.set_xlabel(_labeled("time", unit))
+    ax.set_ylabel(ylabel or ax.get_ylabel() or _labeled("rate", unit and f"1/{unit}"))
+    if log and (rates > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
     return ax
 
 
@@ -107,7 +173,9 @@ def volume_slice(
     log: bool | None = None,
     **image: Any,
 ) -> "Axes":
-    """Draws a plane of voxels to scale, with a colour bar. Depth runs down.
+    """Draws a plane of voxels to scale, with a color bar. Depth runs down.
+
+    Voxels that are `outside` are left blank, and have no say in the scale.
 
     Args:
         medium: The volume.
@@ -115,9 +183,9 @@ def volume_slice(
         ax: Where to draw.
         axis: `"x"`, `"y"` or `"z"`: the axis that the plane cuts.
         index: The plane's place along it. The default is the middle.
-        label: What the values are, for the colour bar.
+        label: What the values are, for the color bar.
         unit: The length unit, for the axes' labels.
-        log: Whether colour gets a log scale. By default it does if no value is
+        log: Whether color gets a log scale. By default it does if no value is
             negative and they span more than a factor of 30, as decaying light does.
         **image: Passed to `ax.imshow`, such as `cmap`, `vmin` and `vmax`.
     """
@@ -130,6 +198,8 @@ def volume_slice(
     if not -count <= index < count:
         raise ValueError(f"`index` is {index}, but there are {count} planes.")
     plane = np.take(values, index, cut)
+    if medium.outside is not None:
+        plane = np.where(np.take(np.asarray(medium.outside), index, cut), np.nan, plane)
     positive = plane[plane > 0]
     if log is None:
         spans = positive.size and positive.max() > 30 * positive.min()
@@ -141,8 +211,8 @@ def volume_slice(
     size = np.asarray(medium.size)
     ax = _axes(ax)
     drawn = ax.imshow(plane.T, extent=(0, size[across], size[down], 0), **image)
-    ax.set_xlabel(_labelled(_AXES[across], unit))
-    ax.set_ylabel(_labelled(_AXES[down], unit))
+    ax.set_xlabel(_labeled(_AXES[across], unit))
+    ax.set_ylabel(_labeled(_AXES[down], unit))
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
     return ax
 

@@ -35,6 +35,27 @@ def test_a_slice_has_depth_downwards_and_log_colour_where_light_decays(decay, no
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
 
 
+def test_a_slice_leaves_the_outside_blank_and_out_of_its_scale():
+    air = np.indices(VOLUME.shape)[2] == 0
+    body = jaxmc.Volume(spacing=1, mua=0.1, mus=1, g=0, outside=air)
+    values = np.where(air, 1e3, np.indices(VOLUME.shape)[2])
+    (image,) = jaxmc.plot.volume_slice(body, values).images
+    np.testing.assert_array_equal(image.get_array().mask, air[:, 1].T)
+    assert (image.get_clim(), type(image.norm).__name__) == ((1, 3), "Normalize")
+
+
+def test_time_curves_are_rates_without_the_endless_gate():
+    tally = jaxmc.TimeResolved(jaxmc.Reflectance(), edges=[0, 1, 3, np.inf], c=1)
+    values = [[4, 2, 9], [0, 6, 9]]
+    ax = jaxmc.plot.time_curve(tally, values, unit="ns", label=["near", "far"])
+    np.testing.assert_allclose(ax.lines[0].get_data(), [[0, 1, 3], [4, 1, 1]])
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [0, 3, 3])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time (ns)", "rate (1/ns)")
+    assert ax.get_yscale() == "log" and len(ax.get_legend().texts) == 2
+    with pytest.raises(ValueError, match="last axis must be the 3 gates"):
+        jaxmc.plot.time_curve(tally, np.transpose(values))
+
+
 def test_values_must_fit_the_medium():
     with pytest.raises(ValueError, match="`values` has shape"):
         jaxmc.plot.volume_slice(VOLUME, np.ones(3))
