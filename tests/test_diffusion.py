@@ -321,7 +321,7 @@ def test_denoising_cuts_the_error_of_sparse_counts_and_keeps_a_beam():
     random = np.random.default_rng(SEED)
     truth = 20 * np.exp(-np.indices((24, 24, 24))[2] / 4)
     counts = jnp.asarray(random.poisson(truth), float)
-    smooth = jax.jit(lambda counts: denoise(counts, counts, 1.0)[0])
+    smooth = jax.jit(lambda counts: denoise(counts[None], counts, 1.0)[0][0])
     found = smooth(counts)
     assert np.std(found / truth) < np.std(counts / truth) / 3
     np.testing.assert_allclose((found / truth).mean((0, 1))[:-3], 1, atol=0.3)

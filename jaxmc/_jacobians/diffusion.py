@@ -10,6 +10,7 @@ from .._count import PhotonCount
 from .._problem import Problem
 from .._simulation import DiffusionGuide, PathReplay
 from .._simulation.request import Request, requested
+from .._simulation.stand_in import StandIn
 from .linear import (
     FEWEST_PHOTONS,
     AbstractJacobian,
@@ -20,10 +21,11 @@ from .linear import (
     ratio,
 )
 from .modes import Mode, both_products, mode_of
-from .whole import WholeJacobian
+from .whole import FEW_UNKNOWNS, WholeJacobian
 
 _GUIDED = Request(adjoint=DiffusionGuide())
 _REPLAYED = Request(adjoint=PathReplay())
+_ANY_RULE = Request(adjoint=StandIn())
 # Of the prediction's photons. Noise in a Jacobian slows a fit but hardly moves its
 # end, so pooled predictions give up less.
 _SHARE_IN_SEARCH, _SHARE_IN_POOL = 1 / 4, 1 / 12
@@ -72,17 +74,22 @@ class DiffusionJacobian(AbstractJacobian):
 
     @staticmethod
     def of(problem: Problem) -> "DiffusionJacobian | None":
-        """None if the rule has no derivative by any of the unknowns."""
-        guided = problem.model.differentiable(_GUIDED)
+        """None if the rule has no derivative at all, or lacks many that replay has."""
+        model, layout = problem.model, problem.unknowns.layout
+        guided = model.differentiable(_GUIDED)
+        rest = tuple(i for i in range(len(layout.shapes)) if i not in guided)
         if not guided:
             return None
+        if len(layout.indices(rest)) > FEW_UNKNOWNS:
+            possible = model.differentiable(_ANY_RULE)
+            lacking = tuple(i for i in rest if i in possible)
+            if len(layout.indices(lacking)) > FEW_UNKNOWNS:
+                return None
         with requested(_GUIDED):
             mode = mode_of(
                 lambda key, point, n: problem.predict(key, point, n, guided),
                 problem.model.arguments,
             )
-        leaves = range(len(problem.unknowns.layout.shapes))
-        rest = tuple(i for i in leaves if i not in guided)
         return DiffusionJacobian(
             guided, mode, WholeJacobian.by_differences(problem, rest) if rest else None
         )

@@ -29,7 +29,7 @@ _MOST_ROWS = 512
 # Replay keeps a number for each row and cell, a few times over: 1 GB at this limit.
 _MOST_ROW_CELLS = 2**26
 # Each costs two calls, and with more they would lose to replay even by mus.
-_FEW_UNKNOWNS = 8
+FEW_UNKNOWNS = 8
 # Independent repeats, whose spread shows the Jacobian's noise.
 _GROUPS = 4
 # The relative variance of its product with a step. A rough Jacobian only slows a
@@ -69,7 +69,7 @@ class WholeJacobian(AbstractJacobian):
         layout = problem.unknowns.layout
         count = len(layout.indices(leaves))
         if count > max(
-            _FEW_UNKNOWNS, min(_MOST_ROWS, _MOST_ROW_CELLS // problem.data.size)
+            FEW_UNKNOWNS, min(_MOST_ROWS, _MOST_ROW_CELLS // problem.data.size)
         ):
             names = ", ".join(f"init{layout.paths[i]}" for i in leaves)
             raise ValueError(
@@ -91,12 +91,12 @@ class WholeJacobian(AbstractJacobian):
         def others(leaves: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(i for i in range(len(layout.shapes)) if i not in leaves)
 
-        if layout.size <= _FEW_UNKNOWNS and not has_few_rows(problem):
+        if layout.size <= FEW_UNKNOWNS and not has_few_rows(problem):
             return WholeJacobian((), others(()))
         rule = _rule(problem) and StandIn()  # Replay can differentiate all that it can.
         replayed = model.differentiable(Request(rule, by_mua_alone=True))
         possible = model.differentiable(Request(rule))
-        if len(layout.indices(others(replayed))) > _FEW_UNKNOWNS:
+        if len(layout.indices(others(replayed))) > FEW_UNKNOWNS:
             replayed = possible
         elif replayed != possible and len(layout.indices(replayed)) == 1:
             replayed = ()  # One more column costs the same, and compiles no replay.
@@ -104,12 +104,12 @@ class WholeJacobian(AbstractJacobian):
 
     @staticmethod
     def is_cheap(problem: Problem) -> bool:
-        return has_few_rows(problem) or problem.unknowns.layout.size <= _FEW_UNKNOWNS
+        return has_few_rows(problem) or problem.unknowns.layout.size <= FEW_UNKNOWNS
 
     @staticmethod
     def is_possible(problem: Problem) -> bool:
         """Whether it fits in about 2 GB."""
-        few = problem.unknowns.layout.size <= _FEW_UNKNOWNS
+        few = problem.unknowns.layout.size <= FEW_UNKNOWNS
         return few or _row_cells(problem) <= 2 * _MOST_ROW_CELLS
 
     def _differences(self, problem: Problem) -> Differences:

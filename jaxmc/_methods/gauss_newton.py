@@ -62,7 +62,8 @@ class MatrixFree(LevenbergMarquardt):
             raise ValueError(
                 "`forward` has no derivative under `Diffusion`, which `MatrixFree` "
                 "needs, and too many data for `GaussNewton`. To see why, take its "
-                "gradient with `adjoint=jaxmc.Diffusion()`."
+                "gradient with `adjoint=jaxmc.Diffusion()`. Fit fewer data, such as "
+                "a few frequencies in place of gates, or give an Optax `method`."
             )
         return GaussNewton()._parts(problem)
 

@@ -31,7 +31,7 @@ class Response(NamedTuple):
 
     Attributes:
         track: Of the fluence, integrated over each cell.
-        outflow: Of the power that leaves each cell of each face, in `Event`'s order.
+        outflow: Of the power that leaves each cell of the surface's grids.
     """
 
     track: Array

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients that are as right in dim cells as in bright."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,24 +28,32 @@ class _State(NamedTuple):
 
 
 def solve(
-    apply: _Linear, precondition: _Linear, right: Array, light: Array, tolerance: float
+    apply: _Linear,
+    precondition: _Linear,
+    right: Array,
+    light: Array | None,
+    tolerance: float,
 ) -> Array:
     """Solves `apply(x) = right`, for a symmetric positive matrix of order one.
 
-    The error is judged twice: over `light`, as a change of fluence is, and times
-    `light`, as the transposed solution is used. It is NaN if it does not settle.
-    """
-    bright = jnp.maximum(light / light.max(), _DIMMEST)
-    weights = bright, _DIMMEST / bright
+    A complex symmetric one takes the same steps, with no conjugates (van der Vorst and
+    Melissen 1990).
 
-    def is_small(error: Array, solution: Array) -> Array:
+    The error is judged twice: over `light`, as a change of fluence is, and times
+    `light`, as the transposed solution is used. If that is None, the solution is taken
+    to be a light itself. It is NaN if it does not settle.
+    """
+
+    def is_small(error: Array, solution: Array, light: Array) -> Array:
+        bright = jnp.maximum(light / light.max(), _DIMMEST)
+        weights = bright, _DIMMEST / bright
         first, second = (
             jnp.abs(error * w).sum() > tolerance * jnp.abs(solution * w).sum()
             for w in weights
         )
         return ~(first | second)  # also for NaN, which no more turns would mend
 
-    def turn(state: _State) -> _State:
+    def turn(light: Array, state: _State) -> _State:
         error = precondition(state.residual)
         energy = jnp.sum(error * state.residual)
         direction = error + energy / state.energy * state.direction
@@ -55,7 +64,7 @@ def solve(
             state.residual - step * image,
             direction,
             energy,
-            is_small(error, state.solution) | (energy == 0),
+            is_small(error, state.solution, light) | (energy == 0),
             state.turns + 1,
         )
 
@@ -63,11 +72,13 @@ def solve(
         size = jnp.abs(right).max()  # so that no square overflows or vanishes
         zero = jnp.zeros_like(right)
         unit = right / jnp.where(size > 0, size, 1)
-        start = _State(zero, unit, zero, jnp.ones(()), jnp.array(False), jnp.int32(0))
+        guess = jnp.abs(precondition(unit)) if light is None else light
+        one = jnp.ones((), right.dtype)
+        start = _State(zero, unit, zero, one, jnp.array(False), jnp.int32(0))
         end = jax.lax.while_loop(
             lambda state: ~state.settled & (state.turns < _MOST_TURNS),
-            turn,
-            vary_like(start, (right, light)),
+            partial(turn, guess),
+            vary_like(start, (right, guess)),
         )
         return end.solution * jnp.where(end.settled, size, jnp.nan)
 

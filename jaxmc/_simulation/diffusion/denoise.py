@@ -1,5 +1,7 @@
 """Fills in a fluence from few photons, where they left it ragged or empty."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,13 @@ def _ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
     return jnp.where((bottom > 0) & (top != 0), top / bottom, otherwise)
 
 
-def denoise(track: Array, squares: Array, photons: Array) -> tuple[Array, Array]:
+def denoise(
+    tracks: Array, squares: Array, photons: Array, tissue: Array | None = None
+) -> tuple[Array, Array]:
     """The track length in each cell, and how far the cell's own value was trusted.
+
+    The first of `tracks` is the steady one. The rest, such as the parts of modulated
+    light, are blended as it is. Cells that are not `tissue` neither lend nor borrow.
 
     From the widest blur to none, each estimate `own` is blended with the last:
 
@@ -39,39 +46,46 @@ def denoise(track: Array, squares: Array, photons: Array) -> tuple[Array, Array]
     One flight's worth is `squares / track`, the mean deposit nearby: about a cell's
     width near the source, and less where photons have lost weight.
     """
+    track = tracks[0]
     reaches = 2 ** np.arange(max(track.shape).bit_length() - 1 or 1)
     # The cells that each blur averages in effect: 1.5 times its base, along an axis.
     spans = np.minimum(1.5 * reaches[:, None], track.shape).prod(1)
     spans[0] = 1
 
-    def widen(fields: Array, reach: Array) -> tuple[Array, tuple[Array, Array]]:
+    def widen(fields: Array, reach: Array) -> tuple[Array, tuple[Array, ...]]:
         wider = _blur(fields, reach)
-        return wider, (fields[0], _ratio(wider[1], wider[0], 0))
+        filled = jnp.ones(()) if tissue is None else fields[-1]
+        own = _ratio(fields[: len(tracks)], jnp.broadcast_to(filled, tracks.shape), 0)
+        return wider, (own, _ratio(wider[len(tracks)], wider[0], 0), filled)
 
     def narrow(
-        last: tuple[Array, ...], level: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], None]:
-        (wider, flight, _), (own, deposit, span) = last, level
+        last: tuple[Array, Array, Array], level: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        (wider, flight, _), (own, deposit, filled, span) = last, level
         flight = jnp.where(deposit > 0, deposit, flight)
-        flights = wider / flight * span * photons
+        flights = wider[0] / flight * (span * filled) * photons
         trust, doubt = (
             flights / (flights + _BORROWED),
             _BORROWED / (flights + _BORROWED),
         )
-        return (trust * own + doubt * wider, flight, trust), None
+        return (trust[None] * own + doubt[None] * wider, flight, trust), None
 
-    fields = jnp.stack([track, squares])
+    masks = [] if tissue is None else [tissue[None].astype(float)]
+    fields = jnp.concatenate([tracks, squares[None], *masks])
     _, levels = jax.lax.scan(widen, fields, jnp.asarray(reaches, jnp.int32))
-    means = track.mean(), _ratio(squares.sum(), track.sum(), 1), 0
-    start = tuple(jnp.zeros_like(track) + mean for mean in means)
+    zeros = jnp.zeros_like(track)
+    means = tracks.mean(range(1, tracks.ndim), keepdims=True) + zeros[None]
+    start = means, _ratio(squares.sum(), track.sum(), 1) + zeros, zeros
     last, _ = jax.lax.scan(
         narrow, start, (*levels, jnp.asarray(spans, float)), reverse=True
     )
-    return last[0], last[2]
+    return math.prod(masks, start=last[0]), last[2]
 
 
 def denoise_current(current: Array, raw: Array, track: Array, trust: Array) -> Array:
     """What a cell borrowed of `track` flows as the light around it does."""
-    near = _blur(jnp.concatenate([raw[None], current]), 1)
+    parts = current.reshape(-1, *raw.shape)
+    near = _blur(jnp.concatenate([raw[None], parts]), 1)
     heading = _ratio(near[1:], near[:1], 0)
-    return trust[None] * current + (track - trust * raw)[None] * heading
+    blended = trust[None] * parts + (track - trust * raw)[None] * heading
+    return blended.reshape(current.shape)

@@ -57,8 +57,13 @@ def _solve(sink: Array, resistance: Array, power: Array, drop: Array) -> _Pair:
     return jax.lax.custom_linear_solve(apply, (power, drop), solve, symmetric=True)
 
 
-def respond_in_slab(walk: Walk, widths: Array, drive: Drive) -> Response:
-    """`widths`, the drive and the response's track have a row for each layer."""
+def respond_in_slab(
+    walk: Walk, widths: Array, drive: Drive, loss: Array | float = 0.0
+) -> Response:
+    """`widths`, the drive and the response's track have a row for each layer.
+
+    `loss` is added to each layer's `mua`, and may be complex.
+    """
     geometry = walk.geometry
     n = jnp.broadcast_to(geometry.n, geometry.shape)
     squared = n[:, None] ** 2
@@ -67,8 +72,25 @@ def respond_in_slab(walk: Walk, widths: Array, drive: Drive) -> Response:
     bottom = surface_resistance(n[-1] / geometry.n_below) / n[-1] ** 2
     halves = (1.5 * transport * widths / squared).ravel()
     resistance = jnp.append(top, halves) + jnp.append(halves, bottom)
-    sink = jnp.reshape(walk.optics.mua, (-1, 1)) * squared * widths
+    sink = jnp.reshape(walk.optics.mua + loss, (-1, 1)) * squared * widths
+    resistance = resistance.astype(sink.dtype)
     drop = _on_faces((1.5 / squared * drive.drag[0]).ravel())
     level, flux = _solve(sink.ravel(), resistance, drive.power.ravel(), drop)
     track = squared * widths * level.reshape(widths.shape)
-    return Response(track, [-flux[0], flux[-1]])
+    return Response(track, [-flux[:1], flux[-1:]])
+
+
+def respond_in_stripes(
+    walk: Walk, widths: Array, drive: Drive, wavenumber: Array
+) -> Response:
+    """For the light that varies along x as cos(k x), which loses D k^2 more.
+
+    The drag has a second component, that along x, for the part that varies as the sine.
+    """
+    # In a clear layer D is infinite, but no flight leaves a stripe faster than k.
+    transport = jnp.maximum(transport_coefficient(walk.optics), abs(wavenumber) / 3)
+    reach = jnp.where(wavenumber == 0, 0, wavenumber / transport)
+    power = drive.power + jnp.reshape(reach, (-1, 1)) * drive.drag[1]
+    return respond_in_slab(
+        walk, widths, Drive(power, drive.drag[:1]), wavenumber * reach / 3
+    )

@@ -54,12 +54,15 @@ class Layered(eqx.Module):
             leak, link = leak + plane[0], plane[1]
             return leak / (leak + link) * link, 1 / (leak + link)
 
-        top = vary_like(jnp.full(sink.shape[1:], links[0]), sink)
+        top = vary_like(jnp.full(sink.shape[1:], links[0], sink.dtype), sink)
         _, inverse_pivots = jax.lax.scan(eliminate, top, (sink, links[1:]))
         return Layered(across, along, links, inverse_pivots)
 
     def __call__(self, power: Array) -> Array:
         def turn(field: Array, across: Array, along: Array) -> Array:
+            if jnp.iscomplexobj(field):  # half the work of a complex product
+                parts = (turn(part, across, along) for part in (field.real, field.imag))
+                return jax.lax.complex(*parts)
             field = jnp.einsum("ijk,kn->ijn", field, along, precision="highest")
             return jnp.einsum("ijn,jm->imn", field, across, precision="highest")
 
