@@ -11,6 +11,7 @@ nav:
   - gradients.md
   - reconstruction.md
   - methods.md
+  - diffuse-tomography.md
   - theory.md
   - checkpoints.md
   - optimizers.md

@@ -158,6 +158,7 @@ class Control(eqx.Module):
             is_linear=state.is_pooling | is_last,
             photons=sample.photons if solver.is_for_maps else problem.photons.rounded(),
             unknowns=problem.start.size,
+            borrows=solver.is_for_maps,
         )
         return state._replace(
             sample=sample,

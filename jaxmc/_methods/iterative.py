@@ -149,7 +149,9 @@ class IterativeSolver(AbstractSolver):
             noise_key, sub, equations, (residual, slope), strength * pull, prior
         )
 
-        step = self._shortened(sub, taken + found.steps[_STEP], found.gains[_STEP])
+        step = self._shortened(
+            sub, taken + found.steps[_STEP], found.gains[_STEP], memory.data
+        )
         is_logarithm = ~sub.is_pooling & (problem.lower >= 0)
         straight = jnp.clip(step, lower, upper)
         curved = jnp.clip(jnp.expm1(step), lower, None)
@@ -264,13 +266,18 @@ class IterativeSolver(AbstractSolver):
         jobs = jnp.where(sub.is_last, _DRAWS + self.draws, usual).astype(jnp.int32)
         return jax.lax.fori_loop(jnp.int32(0), jobs, solve, empty)
 
-    def _shortened(self, sub: Subproblem, step: Array, gain: Array) -> Array:
+    def _shortened(
+        self, sub: Subproblem, step: Array, gain: Array, diagonal: Array
+    ) -> Array:
         """Shortens the whole step, as clipping each unknown would bend it."""
         leaves = sub.problem.unknowns.layout.leaves()
         most = 2 * self.longest_step
         # A few wild cells must not hold back the rest.
         lengths = [
-            jnp.mean(jnp.minimum(step[leaf] ** 2, most**2 * step[leaf].size ** 0.5))
+            _mean_of_seen(
+                jnp.minimum(step[leaf] ** 2, most**2 * step[leaf].size ** 0.5),
+                diagonal[leaf],
+            )
             for leaf in leaves
         ]
         factor = self.longest_step / jnp.sqrt(jnp.max(jnp.stack(lengths)))
@@ -292,7 +299,8 @@ class IterativeSolver(AbstractSolver):
         scores = (remaining / jnp.maximum(errors, 10 * rounding)) ** 2
         # A map's step must be smaller than its bars. A scalar's is a single draw.
         within = [
-            jnp.mean(scores[leaf]) <= 1 + 8 / scores[leaf].size ** 0.5
+            _mean_of_seen(scores[leaf], diagonals.data[leaf])
+            <= 1 + 8 / scores[leaf].size ** 0.5
             for leaf in problem.unknowns.layout.leaves()
         ]
         theirs = jnp.sqrt(_variance(sub, found)) * found.steps[_THEIRS]
@@ -309,7 +317,7 @@ class IterativeSolver(AbstractSolver):
             errors=jnp.where(is_free, scale * errors, 0),
             correlation=None,
             # One draw is enough to tell, if it swamps a hundredth of so many.
-            is_amplified=jnp.mean((jnp.abs(theirs) > 1).astype(float)) > 0.01,
+            is_amplified=_mean_of_seen(jnp.abs(theirs) > 1, diagonals.data) > 0.01,
         )
 
 
@@ -343,6 +351,12 @@ def _running(old: Array, new: Array) -> Array:
     return jnp.where(old > 0, (old + new) / 2, new)
 
 
+def _mean_of_seen(values: Array, diagonal: Array) -> Array:
+    """Over the unknowns that some datum depends on, unlike the air around a body."""
+    is_seen = diagonal != 0
+    return ratio(jnp.sum(values, where=is_seen, dtype=float), is_seen.sum(dtype=float))
+
+
 def _signs(key: PRNGKeyArray, like: Array) -> Array:
     return jax.random.rademacher(key, like.shape, like.dtype)
 
@@ -358,5 +372,5 @@ def _typical_curvature(problem: Problem, diagonal: Array) -> Array:
     leaf = max(
         problem.unknowns.layout.leaves(), key=lambda leaf: leaf.stop - leaf.start
     )
-    mean = jnp.mean(diagonal[leaf])
+    mean = _mean_of_seen(diagonal[leaf], diagonal[leaf])
     return jnp.where(mean > 0, mean, 1)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._jacobians.linear import ratio
 from .._problem import Data
+from .borrowing import borrowed
 from .sample import Sample
 
 # A prediction under this fraction of its datum is compared linearly, so that one
@@ -53,15 +54,26 @@ class Weighting(NamedTuple):
 
     @staticmethod
     def of(
-        data: Data, sample: Sample, *, is_linear: Array, photons: Array, unknowns: int
+        data: Data,
+        sample: Sample,
+        *,
+        is_linear: Array,
+        photons: Array,
+        unknowns: int,
+        borrows: bool,
     ) -> "Weighting":
-        """Our own noise counts as that which `photons` would leave."""
+        """Our own noise counts as that which `photons` would leave.
+
+        If it `borrows`, the noise of a faint prediction comes from others like it.
+        """
         is_linear = is_linear | data.is_complex  # whose parts have no logarithms
         deviation, modulus = sample.deviation, data.modulus(sample.mean)
         measured = data.modulus(data.values)
         # A prediction that few photons made says little about its own size.
         doubt = jnp.where(deviation < modulus, ratio(deviation, modulus), 1)
         unsure = jnp.maximum(deviation, doubt**2 * measured)
+        if borrows:
+            modulus, unsure = borrowed(data, modulus, deviation, unsure)
         floor = jnp.hypot(_floor(data), unsure)
         size, reference = jnp.hypot(modulus, floor), jnp.hypot(measured, floor)
         # Weights from noisy data would favor the low ones; the cap limits outliers.
@@ -80,7 +92,9 @@ class Weighting(NamedTuple):
             noise /= jnp.hypot(1, ours * root)
         elif data.is_relative and (data.size > unknowns or data.size > _FEW_DATA):
             missed = (sample.mean - data.values) / jnp.maximum(size, reference)
-            typical = jnp.maximum(_typical(missed, data), _typical(ours * root, data))
+            # Not the data that are dark on both sides, such as those outside a body.
+            lit = data.used & (modulus + measured > 0)
+            typical = jnp.maximum(_typical(missed, lit), _typical(ours * root, lit))
             noise /= jnp.hypot(1, ours * root / typical)
         root *= noise
 
@@ -124,10 +138,10 @@ def loss_of(residual: Array, errors: Array) -> Loss:
     return Loss(0.5 * jnp.sum(residual**2) - noise, noise, error)
 
 
-def _typical(relative: Array, data: Data) -> Array:
+def _typical(relative: Array, counted: Array) -> Array:
     """The geometric mean of magnitudes, which a few large ones do not move."""
     logarithms = jnp.log(jnp.maximum(jnp.abs(relative), rounding()))
-    return jnp.exp(jnp.sum(jnp.where(data.used, logarithms, 0)) / data.count)
+    return jnp.exp(ratio(jnp.sum(logarithms, where=counted), counted.sum(dtype=float)))
 
 
 def _floor(data: Data) -> Array:
