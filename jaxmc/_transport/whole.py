@@ -74,8 +74,10 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
             return results, [_read(x) for x in (*constants, *leaves) if x.size]
 
         # Nor may it see that one is a constant, which it would fold into the reads.
-        operands = jax.lax.optimization_barrier(
-            (list(closed.consts), jax.tree.leaves(arguments))
+        # One barrier for all would make each vary over a mesh as any of them does.
+        operands = jax.tree.map(
+            jax.lax.optimization_barrier,
+            (list(closed.consts), jax.tree.leaves(arguments)),
         )
         results, _ = set_xla_metadata(
             one_function(*operands),
