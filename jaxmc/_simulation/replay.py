@@ -130,8 +130,10 @@ class _Replay(Job):
             ends = ghost & (memory.haunted | memory.replaying)
             moved = moved._replace(weight=jnp.where(ends, 0, moved.weight))
             memory = memory._replace(haunted=memory.haunted | ghost)
-        values = jnp.stack([gradients[name] for name in self.wanted])
-        deposit = Deposit(cell, jnp.where(memory.replaying, values, 0))
+        values = (gradients[name] for name in self.wanted)
+        deposit = Deposit(
+            cell, tuple(jnp.where(memory.replaying, x, 0) for x in values)
+        )
         return moved, memory, {"gradient": deposit}
 
     def settle(

@@ -85,8 +85,10 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
 
     def advance(state: Any, _: None) -> Any:
         after = jax.vmap(moves.advance)(*state)
+        if not unrolled:
+            return after[0], {name: x.stacked() for name, x in after[1].items()}
         # Or XLA would mix unrolled steps, and repeat much of each in the next.
-        return jax.lax.optimization_barrier(after) if unrolled else after
+        return jax.lax.optimization_barrier(after)
 
     # Deposits are recorded and added together: an add at each step is slower.
     steps = unrolled or STEPS_PER_BLOCK

@@ -1,6 +1,6 @@
 """Sums of many small deposits. They are float64, so that a billion lose nothing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +14,17 @@ class Deposit(NamedTuple):
     """What one photon adds to a sum. A bin of -1 adds nothing.
 
     `value` is real, and has the shape of `bin`, followed by any channels. `bin` is
-    `None` if the sum has only one.
+    `None` if the sum has only one. `value` may also be a tuple of the channels, which a
+    GPU makes in fewer kernels.
     """
 
     bin: Array | None
-    value: Array
+    value: Any
+
+    def stacked(self) -> "Deposit":
+        if isinstance(self.value, tuple):
+            return Deposit(self.bin, jnp.stack(self.value, -1))
+        return self
 
 
 class Sum(eqx.Module):
@@ -42,7 +48,7 @@ class Sum(eqx.Module):
 
     def add(self, deposits: Deposit, *, in_turn: bool) -> "Sum":
         """Adds deposits whose leading axes are steps and lanes."""
-        index, value = deposits
+        index, value = deposits.stacked()
         channels = self.copies.shape[1:]
         if index is None:
             value = value.astype(jnp.float64)
