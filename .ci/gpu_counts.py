@@ -71,6 +71,15 @@ def body(key: Any, mua: Any, photons: Any) -> Any:
     return jaxmc.simulate(key, medium, PENCIL, photons, tallies=tally)
 
 
+def tissues(key: Any, table: Any, photons: Any) -> Any:
+    mua, mus, g = table
+    ball = np.linalg.norm(np.indices(CUBE) - 29.5, axis=0) < 15
+    medium = jaxmc.Volume.from_labels(
+        ball.astype(int), spacing=1, mua=mua, mus=mus, g=g, n=[1.37, 1]
+    )
+    return jaxmc.simulate(key, medium, PENCIL, photons)
+
+
 def with_gradient(model: Callable[..., Any], reading: str) -> Callable[..., Any]:
     def loss(*arguments: Any) -> Any:
         return (getattr(model(*arguments), reading) ** 2).sum()
@@ -85,11 +94,11 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "slab": Case(slab, (80,)),
-    "cube": Case(cube),
     "cube-gradient": Case(with_gradient(cube, "fluence")),
     "gated-cube": Case(gated_cube),
     "body-gradient": Case(with_gradient(body, "tallies")),
+    "tissues-gradient": Case(with_gradient(tissues, "fluence"), (3, 2)),
+    "slab": Case(slab, (80,)),
     "two-gpus": Case(slab, (80,), gpus=2),
 }
 
