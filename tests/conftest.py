@@ -3,12 +3,15 @@ import os
 import jax
 import pytest
 
+from jaxmc._transport.tuning import keep_loops_rolled
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the tests' time is compilation, which XLA's older emitters shorten.
 if jax.__version_info__ < (0, 11) and "emitters" not in os.environ.get("XLA_FLAGS", ""):
     flags = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+keep_loops_rolled()  # and so does this
 # One device for each of pytest's workers. test_devices.py covers other set-ups.
 jax.config.update("jax_num_cpu_devices", 1)
 

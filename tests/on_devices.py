@@ -2,6 +2,7 @@
 
 import json
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxmc
+from jaxmc._transport import settings
 
 MUA = np.linspace(0.1, 1, 6, dtype=np.float32)
 
@@ -31,6 +33,13 @@ def on_mesh(shape, kind):
     )
 
 
+def in_short_rounds(photons, members):
+    """A GPU's pools, shrunk so that devices refill, meet often and end apart."""
+    short = {"checks_per_round": 1, "blocks_per_check": 1}
+    wide = settings.for_gpu(None, members)
+    return wide._replace(lanes=256, tail=wide.tail._replace(lanes=64, **short), **short)
+
+
 def locally():
     jax.config.update("jax_num_cpu_devices", 4)
     key = jax.random.key(0)
@@ -48,7 +57,8 @@ def locally():
         100
     )
     np.testing.assert_allclose(small, large, rtol=2e-5)
-    with on_mesh((2, 1), AxisType.Explicit):
+    like_gpus = mock.patch.object(settings, "for_cpu", in_short_rounds)
+    with on_mesh((2, 1), AxisType.Explicit), like_gpus:
         results["an explicit mesh of two"] = both(MUA, jax.random.key(0))
     with on_mesh((2,), AxisType.Auto):
         split, whole = PartitionSpec("a"), PartitionSpec()

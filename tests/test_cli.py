@@ -14,7 +14,7 @@ from jaxmc._commands import cache, check, demo
 from jaxmc._commands import main as cli
 
 GLASS = "1.0\n1\nglass.mco A\n100\n0.1 0.1\n1 1 1\n1\n1\n1.5 0 0 0 0.1\n1\n"
-PROCESS_WIDE = ("use_all_cores", "use_compilation_cache")
+PROCESS_WIDE = ("use_all_cores", "keep_loops_rolled", "use_compilation_cache")
 
 
 @pytest.fixture(autouse=True)

@@ -64,6 +64,7 @@ before = dict(jax.config.values), dict(os.environ)
 import jaxmc
 unchanged = before == (dict(jax.config.values), dict(os.environ))
 jaxmc.use_all_cores()
+unchanged &= "XLA_FLAGS" not in os.environ
 slab = jaxmc.Slab(thickness=1, mua=0.1, mus=40, g=0.9)
 run = jax.jit(lambda key, n: jaxmc.fluence(key, slab, jaxmc.Pencil(), n))
 # A long queue of unawaited runs must not deadlock the devices.
@@ -83,19 +84,17 @@ print("true")
     assert finish(start("-c", script), start("-c", late)) == [[True, cores], True]
 
 
-@pytest.fixture
-def gpu_pool(monkeypatch):
+def test_the_gpu_settings_give_the_same_result(on_one_device, monkeypatch):
     monkeypatch.setattr(settings, "for_cpu", settings.for_gpu)
-    monkeypatch.setattr(settings, "for_cpu_in_parts", settings.for_gpu)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-def test_the_gpu_settings_give_the_same_result_and_lower(on_one_device, gpu_pool):
-    found = on_devices.both(on_devices.MUA, jax.random.key(0))
+    key = jax.random.key(0)
+    monkeypatch.setattr(devices, "_FEW_PHOTONS", 0)  # so the pool has its full width
+    lowered = jax.jit(lambda mua: on_devices.both(mua, key)).lower(on_devices.MUA)
+    assert f"tensor<{settings.for_gpu(None, 1).tail.lanes}xf32>" in lowered.as_text()
+    found = lowered.compile()(on_devices.MUA)
     np.testing.assert_allclose(found, on_one_device, rtol=2e-4)
 
+
+def test_an_export_has_each_platforms_own_pool():
     def loss(mua, key, n_photons):
         medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5, n=1.4)
         image = jaxmc.FaceImage(pixels=(2, 2))
@@ -106,10 +105,12 @@ def test_the_gpu_settings_give_the_same_result_and_lower(on_one_device, gpu_pool
         other = jaxmc.qpat(key, fixed, jaxmc.Pencil(), 9, adjoint=jaxmc.AdjointMC(1))
         return light.tallies.sum() + other.sum()
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
+    export = jax.export.export(
+        jax.jit(jax.value_and_grad(loss)), platforms=["cpu", "cuda"]
+    )
     module = export(jnp.ones((3, 3, 3)), KEY, 100).mlir_module()
     assert f"tensor<{settings.for_gpu(None, 1).lanes}xf32>" in module
-    assert "callback" not in module
+    assert "xla_cpu_small_call" in module and "callback" not in module
 
 
 def test_photon_numbers_carry_past_two_to_the_32(monkeypatch):

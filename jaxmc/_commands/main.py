@@ -11,7 +11,7 @@ from typing import NoReturn
 import jax
 
 from .. import __version__
-from .._transport import use_all_cores
+from .._transport.tuning import keep_loops_rolled, use_all_cores
 from . import check, demo, mcml, mcx, paper
 from .cache import use_compilation_cache
 
@@ -23,6 +23,7 @@ _COMMANDS = {
     "mcx": (mcx, "run an MCX input file (.json) and write its volume"),
     "paper": (paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
 }
+_OF_SMALL_RUNS = {"demo", "paper"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,6 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with contextlib.suppress(RuntimeError):  # JAX has already started
             use_all_cores()
+            if args.command in _OF_SMALL_RUNS:
+                keep_loops_rolled()
         use_compilation_cache()
         status = _COMMANDS[args.command][0].run(args)
         sys.stdout.flush()

@@ -5,6 +5,7 @@
 
 from .lane import STEPS_PER_BLOCK
 from .pool import Settings
+from .tuning import loops_stay_rolled
 
 # About half a second of a core's work: XLA lets a device wait 80 times as long.
 _STEPS_PER_ROUND = 2**25
@@ -29,9 +30,13 @@ def for_cpu(photons: int | None, members: int) -> Settings:
     """For a run that is one function.
 
     LLVM unrolls a loop over fewer than 32 lanes, and then leaves it unvectorized. More
-    are no faster.
+    are no faster. If it may not unroll, 8 lanes lose only a tenth in a large run.
     """
-    return _on_a_core(_fitted(32, photons, 16), members, adds_in_turn=True)
+    if loops_stay_rolled():
+        lanes = 8 if photons is None or photons < 2**12 else 32
+    else:
+        lanes = 32 if photons is None or photons >= 2**8 else 16
+    return _on_a_core(lanes, members, adds_in_turn=True)
 
 
 def for_cpu_in_parts(photons: int | None, members: int) -> Settings:
