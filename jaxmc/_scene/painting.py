@@ -4,6 +4,7 @@ JAX's own gather would sum it in float32. That loses digits over millions of vox
 on a GPU older versions add by compare-and-swap, with all voxels retrying at a few rows.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,16 @@ from jaxtyping import Array
 from .._checks import is_traced
 
 
+def now_unless_traced(labels: Array) -> AbstractContextManager[Any]:
+    """Keeps known voxels out of a trace. JAX's own context fails on a shard's values."""
+    return nullcontext() if is_traced(labels) else jax.ensure_compile_time_eval()
+
+
 def paint(column: Array, rows: Array) -> Array:
     """`column[rows]`, and NaN where a row is `len(column)`."""
     if not is_traced(column):
-        return column.at[rows].get(mode="fill")
+        with now_unless_traced(rows):
+            return column.at[rows].get(mode="fill")
     flat = rows.ravel()
     column = jnp.where(flat[0] < 0, 0, column)  # so it varies over a mesh as they do
     painted = _linear.bind(column, flat, tissues=len(column), sums=False)

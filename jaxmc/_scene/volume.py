@@ -29,7 +29,7 @@ from .media import (
     scalar_if_uniform,
     shapes_of,
 )
-from .painting import paint
+from .painting import now_unless_traced, paint
 from .phase import AbstractPhaseFunction
 from .skin import nearest
 
@@ -187,14 +187,13 @@ class Volume(Medium):
                 table[name] = scalar_if_uniform(column, ignored)
         labels = as_floats("labels", labels)
         require("labels", labels, known)
-        with jax.ensure_compile_time_eval():
+        with now_unless_traced(labels):
             rows = jnp.where(known.holds(labels), labels, tissues).astype(jnp.int32)
-            voxels: dict[str, Any] = {
-                name: paint(column, rows) if column.ndim else column
-                for name, column in table.items()
-            }
+            voxels: dict[str, Any] = {}
             if outside is not None:
                 voxels["outside"] = jnp.isin(rows, unused.astype(np.int32))
+        for name, column in table.items():
+            voxels[name] = paint(column, rows) if column.ndim else column
         return cls(
             spacing=spacing,
             n_outside=n_outside,
