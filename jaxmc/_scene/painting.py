@@ -18,7 +18,7 @@ from .._checks import is_traced
 
 
 def now_unless_traced(labels: Array) -> AbstractContextManager[Any]:
-    """Keeps known voxels out of a trace. JAX's own context fails on a shard's values."""
+    """Keeps known voxels out of a trace. JAX's context fails on a shard's values."""
     return nullcontext() if is_traced(labels) else jax.ensure_compile_time_eval()
 
 
