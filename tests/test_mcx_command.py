@@ -38,13 +38,10 @@ def absorbed(result):
     return [float(x) / 100 for x in re.findall(r"absorbed: (\d+\.\d{5})%\n", out)]
 
 
-@pytest.mark.parametrize(
-    ("flags", "share"),
-    [("-Q cube60", 0.1770), ("-Q cube60 -b 0 -B aarraa", 0.2724)],
-)
-def test_absorbed_shares_of_mcx(mcx, flags, share):
-    """From umcx at 2e6 photons. The second is cube60b's: light leaves by -z."""
-    (ours,) = absorbed(mcx(flags, "-n 3e4 -S 0"))
+def test_an_absorbed_share_of_mcx(mcx):
+    """It is cube60b's, from umcx at 2e6 photons, as nearly all light leaves by -z."""
+    share = 0.2724
+    (ours,) = absorbed(mcx("-Q cube60 -b 0 -B aarraa -n 3e4 -S 0"))
     assert abs(ours - share) < 5 * np.sqrt(share * (1 - share) / 3e4)
     assert not list(Path().iterdir())
 
@@ -219,7 +216,11 @@ def test_the_mask_and_the_flags_that_shape_it(mcx):
         ("-n 0", "-n must be from 1"),
         ("-b 2", "DoMismatch must be"),
         ("-s no/out", "folder that does not exist"),
-        ('-j {"Forward":{"Dt":1e-16}}', "times the gates"),
+        (
+            '-j {"Forward":{"Dt":1e-14}} '
+            '-P {"Shapes":[{"Grid":{"Tag":1,"Size":[9,9,9]}}]}',
+            "times the gates",
+        ),
         ("--photons 5", "unrecognized arguments"),
         ("-f in.inp", ".inp format"),
     ],

@@ -317,6 +317,7 @@ def test_large_files_are_refused_in_little_memory():
         (changed(Shapes=annotated(LABELS) | {"_ArraySize_": huge}), "the limit"),
         (changed(Shapes=[{"Grid": {"Size": huge}}]), "the limit"),
         (changed(Shapes=[{"Name": ""}], Domain__Dim=huge), "the limit"),
+        (changed(Forward__T1=1), "1,048,576 gates"),
         (gzip.compress(nifti() + zeros, 1), "more than"),
         (nifti(dim=[3, *huge, 1, 1, 1, 1]), "the limit"),
         (nifti(vox_offset=2e9), "cannot start"),

@@ -105,7 +105,8 @@ def test_rays(case):
     (source,) = read({"Type": case.split()[0]} | spec).sources
     uniforms = np.random.default_rng(0).uniform(1e-7, 1, (COUNT, source.n_uniforms))
     geometry = jaxmc.Slab(thickness=1, mua=0, mus=0, g=0)._geometry()
-    rays = jax.jit(jax.vmap(lambda u: source.sample(u, geometry)))(np.float32(uniforms))
+    sample = jax.vmap(lambda source, u: source.sample(u, geometry), (None, 0))
+    rays = jax.jit(sample)(source, np.float32(uniforms))
     position, direction = (np.float64(part).T for part in rays)
     direction /= np.linalg.norm(direction, axis=0)
     values = np.atleast_2d(function(2 * position - 0.5, direction))

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import as_listed, declared_shape, read_array
 from .document import REQUIRED, Files, Section, read_binary, unsupported
 
-_MOST_PIXELS = 2**26
+MOST_PIXELS = 2**26  # of all sources together
 # Steps in place of a sine weaken it by (pi / pixels a cycle)^2 / 6: by 1e-4 as a
 # rule, and by 0.16 % at the most cycles.
 _PIXELS_A_CYCLE, _MOST_ALONG_AN_EDGE, _MOST_CYCLES = 128, 4096, 128
@@ -58,8 +58,8 @@ def read_patterns(
         number = shape[0]
     count = number * rows * columns
     declared = f"{number} x {rows} x {columns} pixels (SrcNum, Param1[3], Param2[3])"
-    if count > _MOST_PIXELS:
-        raise ValueError(f"the limit is {_MOST_PIXELS:,}, but there are {declared}")
+    if count > MOST_PIXELS:
+        raise ValueError(f"the limit is {MOST_PIXELS:,}, but there are {declared}")
     if shape:
         if math.prod(shape) != count:
             raise pattern.error("_ArraySize_", f"that of {declared}")

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._checks import MOST_PHOTONS
 from ..._scene import Volume
-from ..._scene.media import MOST_CELLS
 from .document import Files, Section, unsupported
 from .domain import Domain, read_domain
 from .sources import Lamp, read_lamps
@@ -18,6 +17,7 @@ _SESSION_KEYS = (
     "DoSaveVolume DoSaveRef OutputType OutputFormat MinEnergy DoPartialPath "
     "SaveDataMask MaxDetPhoton DoSaveExit DoSaveSeed DoDCS DoAutoThread DebugFlag"
 )
+_MOST_GATES = 2**20  # float32 holds the edges of this many to a sixteenth of one
 _OUR_ORDER_OF_FACES = (0, 3, 1, 4, 2, 5)  # MCX's is -x, -y, -z, +x, +y, +z
 
 
@@ -99,8 +99,8 @@ def _read_gates(forward: Section) -> Gates:
     stop, step = 1e9 * forward.number("T1"), 1e9 * forward.number("Dt")
     if stop <= max(start, 0):
         raise forward.error("T1", "positive, and later than T0")
-    if not (step > 0 and 0.5 <= (stop - start) / step <= MOST_CELLS):
-        raise forward.error("Dt", f"such that T1 - T0 holds 1 to {MOST_CELLS:,} gates")
+    if not (step > 0 and 0.5 <= (stop - start) / step <= _MOST_GATES):
+        raise forward.error("Dt", f"such that T1 - T0 holds 1 to {_MOST_GATES:,} gates")
     return Gates(start, stop, step, math.floor((stop - start) / step + 0.5))
 
 

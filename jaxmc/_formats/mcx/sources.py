@@ -23,7 +23,7 @@ from ..._scene.geometry import ON_PLANE
 from ..text import quoted
 from .document import Files, Section, unsupported
 from .domain import Domain
-from .images import fringes, read_patterns
+from .images import MOST_PIXELS, fringes, read_patterns
 from .rays import AsBorn, Fan, Line, PencilArray, Sector, SkewSlit
 
 _KEYS = (
@@ -243,7 +243,7 @@ def read_lamps(
 
     lengths = directions[:, 3] * domain.spacing
     focuses = np.isfinite(lengths) & (lengths != 0)
-    lamps = []
+    lamps, pixels = [], 0
     for i, (position, direction) in enumerate(zip(positions, directions, strict=True)):
         # Infinity, not None, gives a collimated source the form of the others.
         focus = (lengths[i] if focuses[i] else math.inf) if focuses.any() else None
@@ -260,6 +260,9 @@ def read_lamps(
             if kind.startswith("fourier"):
                 images = [fringes(kind, row.first, row.second)]
             for image in images:
+                pixels += 0 if image is None else image.size
+                if pixels > MOST_PIXELS:
+                    raise ValueError(f"the patterns have over {MOST_PIXELS:,} pixels")
                 made = (
                     _EVEN[kind](row) if image is None else _projected(kind, row, image)
                 )
