@@ -52,6 +52,7 @@ def locally():
     for count, is_split in ((100, False), (3001, True)):
         program = jax.jit(jax.grad(measure), static_argnums=2).lower(MUA, key, count)
         assert ("all_reduce" in program.as_text()) == is_split
+        assert "xla_cpu_small_call" in program.as_text()  # or it is 3 times slower
     # A run that is too small to split must mix with one that is split.
     small, large = jax.jit(lambda n: (measure(MUA, key, 100), measure(MUA, key, n)))(
         100

@@ -21,10 +21,10 @@ _PLAIN = frozenset(
     eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
     is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
     nextafter not or pad population_count pow pvary real reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xor
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack while xor
     """.split()  # noqa: SIM905
 )
 # From this size on, XLA hands a reduction of floats to a library.
