@@ -22,6 +22,7 @@ from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
+from .._transport.batching import any_in_this_lane
 from .._transport.devices import run
 from .._transport.forward import Hit, exit_hits, fly
 from .._transport.job import Deposits, Job
@@ -153,6 +154,14 @@ class _Replay(Job):
             haunted=memory.haunted & ~ended,
             after_ghost=whole.after_ghost,
         ), {}
+
+    def needs_lap(self, memory: _Memory) -> Array | bool:
+        """Most photons reach no detector, and so have nothing to credit."""
+        by_exits = all(tally._sees is Sees.EXIT for tally in self.tallies.values())
+        if self.cotangent.track is not None or not by_exits:
+            return True
+        # The rows of a Jacobian must agree, or they could not share their photons.
+        return any_in_this_lane((memory.total != 0) | (memory.after_ghost != 0))
 
 
 class PathReplay(AbstractPullBack):

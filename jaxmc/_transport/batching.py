@@ -19,7 +19,18 @@ def any_in_batch(flag: Array) -> Array:
 
 @any_in_batch.def_vmap
 def _any_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flags)), False
+    return any_in_batch(jnp.any(flags, 0)), False
+
+
+@jax.custom_batching.custom_vmap
+def any_in_this_lane(flag: Array) -> Array:
+    """The same for one lane's flag. The pool's own `vmap` keeps the lanes apart."""
+    return flag
+
+
+@any_in_this_lane.def_vmap
+def _any_in_each_lane(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags), True
 
 
 def _varying_axes(array: Array) -> frozenset[Any]:

@@ -36,3 +36,7 @@ class Job(eqx.Module):
     ) -> tuple[Any, Deposits]:
         """Follows each block. If a lap has ended, the memory starts the next."""
         return memory, {}
+
+    def needs_lap(self, memory: Any) -> Array | bool:
+        """Whether the next lap could add anything, after one has ended."""
+        return True

@@ -106,11 +106,12 @@ def moves_of(
         fate = jnp.where(busy, fate, WALKING)
         memory, deposits = job.settle(walk, photon, fate, memory)
         ended = fate != WALKING
+        laps_after = jnp.where(job.needs_lap(memory), lane.laps_left - 1, 0)
         return Lane(
             photon=choose(ended, _parked(photon), photon),
             memory=memory,
             number=lane.number,
-            laps_left=lane.laps_left - ended.astype(jnp.int32),
+            laps_left=jnp.where(ended, laps_after, lane.laps_left),
             steps=jnp.where(ended | ~busy, 0, steps),
         ), deposits
 
