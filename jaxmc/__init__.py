@@ -6,14 +6,16 @@ from ._formats.mcx import McxScene, read_mcx
 from ._formats.nifti import read_nifti
 from ._imaging import qpat, umot
 from ._losses import least_squares, poisson_loss, tikhonov, total_variation
-from ._methods import AbstractMethod, GaussNewton, MatrixFree
+from ._methods import AbstractMethod, GaussNewton, MatrixFree, precondition
 from ._optimizers import (
     adapt_sample_size,
     adaptive_sgd,
+    averaged_params,
     estimate_lipschitz,
     geometric_sample_size,
     photons_spent,
     sample_size,
+    track_average,
 )
 from ._reconstruction import Fit, reconstruct
 from ._scene import (
@@ -104,6 +106,7 @@ __all__ = [
     "Volume",
     "adapt_sample_size",
     "adaptive_sgd",
+    "averaged_params",
     "estimate_lipschitz",
     "fluence",
     "geometric_sample_size",
@@ -111,6 +114,7 @@ __all__ = [
     "photons_spent",
     "plot",
     "poisson_loss",
+    "precondition",
     "qpat",
     "read_mci",
     "read_mco",
@@ -122,6 +126,7 @@ __all__ = [
     "spectra",
     "tikhonov",
     "total_variation",
+    "track_average",
     "typing",
     "umot",
     "use_all_cores",

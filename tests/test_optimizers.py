@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxmc
 
@@ -20,6 +21,16 @@ def geometric():
     return jaxmc.geometric_sample_size(initial_sample_size=4, growth=1.2)
 
 
+def model(key, params, n_photons):
+    """Its sum of squares has the curvature of `noisy_gradient`."""
+    return 2**0.5 * ravel_pytree(optax.tree.cast(params, jnp.float32))[0]
+
+
+def preconditioned(forward=model):
+    inner = jaxmc.precondition(strategy(3), forward)
+    return optax.chain(inner, optax.keep_params_nonnegative(), jaxmc.track_average())
+
+
 OPTIMIZERS = {
     "strategy 1": lambda: strategy(1),
     "strategy 2": lambda: strategy(2),
@@ -33,6 +44,7 @@ OPTIMIZERS = {
     "estimate_lipschitz": lambda: jaxmc.estimate_lipschitz(
         strategy(3, lipschitz=1.0), probe_every=5
     ),
+    "precondition and track_average": preconditioned,
 }
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
@@ -78,6 +90,21 @@ def metered(launched):
     return grad_fn
 
 
+def metered_model(launched):
+    """A `forward` that notes its photons, and those of each backward pass."""
+
+    def note(n_photons):
+        jax.debug.callback(lambda n: launched.append(int(n)), n_photons)
+
+    @jax.custom_vjp
+    def noted(values, n_photons):
+        note(n_photons)
+        return values
+
+    noted.defvjp(lambda x, n: (noted(x, n), n), lambda n, row: (noted(row, n), None))
+    return lambda key, params, n: noted(model(key, params, n), n)
+
+
 @every_optimizer
 def test_descends_under_vmap_and_scan(name):
     optimizer = OPTIMIZERS[name]()
@@ -93,6 +120,12 @@ def test_descends_under_vmap_and_scan(name):
 @every_optimizer
 def test_compiles_once_counts_every_photon_and_keeps_to_what_is_left(name):
     optimizer, launched, traces = OPTIMIZERS[name](), [], []
+    allowed = [0, 2, 5, 13, 14, 100]
+    if OPTIMIZERS[name] is preconditioned:
+        optimizer, allowed = (
+            preconditioned(metered_model(launched)),
+            [*allowed, 400, 1e4],
+        )
 
     @jax.jit
     def step(carry, key, photons_left):
@@ -102,7 +135,7 @@ def test_compiles_once_counts_every_photon_and_keeps_to_what_is_left(name):
 
     carry = optax.tree.cast(start(), jnp.float32), optimizer.init(start())
     in_steps = 0
-    allowances = np.random.default_rng(0).choice([0, 2, 5, 13, 14, 100], STEPS)
+    allowances = np.random.default_rng(0).choice(allowed, STEPS)
     for key, gradients in zip(
         jax.random.split(jax.random.key(1), STEPS), allowances, strict=True
     ):

@@ -3,6 +3,7 @@
 from .base import AbstractMethod, Losses, Outcome, Reason
 from .gauss_newton import GaussNewton, MatrixFree, default_method
 from .optax_method import OptaxMethod
+from .precondition import precondition
 
 __all__ = [
     "AbstractMethod",
@@ -13,4 +14,5 @@ __all__ = [
     "Outcome",
     "Reason",
     "default_method",
+    "precondition",
 ]

@@ -9,7 +9,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
 from .._count import PhotonCount, gradient_cost
-from .._optimizers import SampleSizeState, find_states, photons_spent, sample_size
+from .._optimizers import (
+    AverageState,
+    PreconditionState,
+    SampleSizeState,
+    averaged_params,
+    find_states,
+    photons_spent,
+    sample_size,
+)
 from .._problem import Problem
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
 
@@ -95,7 +103,15 @@ class OptaxMethod(AbstractMethod):
         return gradient_cost(self._size(state)) + PhotonCount.of(jnp.inf).only_if(ends)
 
     def result(self, problem: Problem, state: State) -> Array:
-        return problem.unknowns.layout.flatten(state.params)
+        point = problem.unknowns.layout.flatten(state.params)
+        if not find_states(state.optimizer, AverageState):
+            return point
+        average = problem.unknowns.layout.flatten(averaged_params(state.optimizer))
+        # The chain also averages a step that is not finite, and so is not taken. And it
+        # is the last iterate that reaches the noise.
+        serves = state.is_finite & ~_is_within_noise(problem, state)
+        average = jnp.where(serves, average, point)
+        return jnp.clip(average, problem.lower, problem.upper)
 
     def step(
         self,
@@ -115,6 +131,11 @@ class OptaxMethod(AbstractMethod):
         size = self._size(state)
         differentiate = jax.value_and_grad(loss, argnums=1, has_aux=True)
         (value, misfit), grads = differentiate(step_key, state.params, size)
+        extra: dict[str, Any] = {}
+        if averages := bool(find_states(state.optimizer, AverageState)):
+            extra["n_photons"] = size
+        if find_states(state.optimizer, PreconditionState):
+            extra["_fit"] = problem
         updates, optimizer = self.optimizer.update(
             grads,
             state.optimizer,
@@ -123,13 +144,14 @@ class OptaxMethod(AbstractMethod):
             grad_fn=lambda *arguments: differentiate(*arguments)[1],
             photons_left=photons_left - gradient_cost(size),
             value=value,
+            **extra,
         )
         tests = [photons_spent(s, on="tests") for s in (optimizer, state.optimizer)]
         point = layout.flatten(optax.apply_updates(state.params, updates))
         is_finite = jnp.isfinite(point).all() & jnp.isfinite(value)
         point = jnp.clip(point, problem.lower, problem.upper)
         params = layout.unflatten(
-            jnp.where(is_finite, point, self.result(problem, state))
+            jnp.where(is_finite, point, layout.flatten(state.params))
         )
         share = jnp.where(state.steps == 0, 1.0, _NEWEST_LOSS)
         change = misfit - state.recent_loss
@@ -137,7 +159,9 @@ class OptaxMethod(AbstractMethod):
         variance = (1 - share) * (state.recent_variance + share * change**2)
 
         row: dict[str, Any] = {"loss": value, "sample_size": size}
-        if problem.has_penalty:
+        if averages:
+            row["misfit"] = self._misfit_of_average(problem, state, value, grads)
+        elif problem.has_penalty:
             row["misfit"] = misfit
         for found in find_states(optimizer, SampleSizeState):
             row["test_photons"] = tests[0]
@@ -146,6 +170,17 @@ class OptaxMethod(AbstractMethod):
             }
         state = State(params, optimizer, recent, variance, is_finite, state.steps + 1)
         return state, gradient_cost(size) + (tests[0] - tests[1]), row
+
+    def _misfit_of_average(
+        self, problem: Problem, state: State, value: Array, grads: PyTree
+    ) -> Array:
+        """The data's loss there, by the trapezoid rule from the iterate's loss.
+
+        The slope at the average is left out, as iterates lie on all sides of it.
+        """
+        flatten, average = problem.unknowns.layout.flatten, self.result(problem, state)
+        change = jnp.sum(flatten(grads) * (average - flatten(state.params))) / 2
+        return value + change - problem.strength * problem.penalty(average)
 
     def _conclude(self, problem: Problem, state: State, losses: Losses) -> Outcome:
         outcome = super()._conclude(problem, state, losses)

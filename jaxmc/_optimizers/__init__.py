@@ -13,6 +13,8 @@ They know nothing of light, and all keep one contract.
   scalar or a `PhotonCount`. A test or probe that would not fit is skipped.
 - `photons_spent(state, on="tests")` is the exact cost of all tests and probes so
   far, as a `PhotonCount`, traced or not. It is zero for any other Optax state.
+- `precondition` may pass `_least_sample` to the optimizer that it wraps. A sample that
+  adapts grows to that size at once, and a prescribed one ignores it.
 - `find_states(state, SampleSizeState)` lists what carries a sample size anywhere
   in a chain; it is empty for a plain Optax optimizer.
 - State holds no key, and keeps its shapes and types from `init` on.
@@ -20,9 +22,12 @@ They know nothing of light, and all keep one contract.
 
 from .._count import PhotonCount as PhotonCount
 from .adaptive import adapt_sample_size, adaptive_sgd
+from .average import averaged_params, track_average
 from .geometric import geometric_sample_size
 from .lipschitz import estimate_lipschitz
+from .state import AverageState as AverageState
 from .state import LipschitzState as LipschitzState
+from .state import PreconditionState as PreconditionState
 from .state import SampleSizeState as SampleSizeState
 from .state import find_states as find_states
 from .state import photons_spent, sample_size
@@ -30,8 +35,10 @@ from .state import photons_spent, sample_size
 __all__ = [
     "adapt_sample_size",
     "adaptive_sgd",
+    "averaged_params",
     "estimate_lipschitz",
     "geometric_sample_size",
     "photons_spent",
     "sample_size",
+    "track_average",
 ]

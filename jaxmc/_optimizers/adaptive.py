@@ -156,6 +156,7 @@ def _tested_step(
         key: PRNGKeyArray | None = None,
         grad_fn: GradFn | None = None,
         photons_left: Any = None,
+        _least_sample: Any = 0.0,
         **ignored: Any,
     ) -> SampleSizeState:
         require(caller, params=params, key=key, grad_fn=grad_fn)
@@ -173,8 +174,11 @@ def _tested_step(
         factor = growth(v_total, v_parallel)
         factor = jnp.where(dark, jnp.maximum(factor, _LEAST_DARK_GROWTH), factor)
         extra = jnp.ceil(size.astype(float) * (factor - 1))
+        # `precondition` knows the parameters' scales, and so sees noise that V cannot.
+        lacking = jnp.floor(_least_sample - size.astype(float))
+        extra = jnp.fmax(jnp.where(due, extra, 0.0), lacking)
         return count_step(state)._replace(
-            sample_size=enlarged(size, jnp.where(due, extra, 0.0), largest),
+            sample_size=enlarged(size, extra, largest),
             v_total=v_total,
             v_parallel=v_parallel,
             test_photons=state.test_photons + cost.only_if(due),

@@ -55,6 +55,6 @@ def require(caller: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is None:
             raise ValueError(
-                f"`{caller}` draws gradients of its own, and `{name}` is missing: "
+                f"`{caller}` launches photons of its own, and `{name}` is missing: "
                 "call `update(grads, state, params, key=key, grad_fn=grad_fn)`."
             )

@@ -52,6 +52,35 @@ class LipschitzState(NamedTuple):
     inner_state: optax.OptState
 
 
+class PreconditionState(NamedTuple):
+    """State of `precondition`.
+
+    Attributes:
+        memory: The matrix, its damping, and when to refresh it.
+        refresh_photons: Spent on Jacobians.
+        inner_state: State of the wrapped optimizer.
+    """
+
+    memory: PyTree
+    refresh_photons: PhotonCount
+    inner_state: optax.OptState
+
+
+class AverageState(NamedTuple):
+    """State of `track_average`.
+
+    Attributes:
+        latest: The last iterate.
+        offsets: From it to several averages, which forget ever faster.
+        elapsed: Steps so far, or their sample sizes if `counts_photons`.
+    """
+
+    latest: PyTree
+    offsets: PyTree
+    elapsed: Array
+    counts_photons: Array
+
+
 def initial_state(size: int, step_size: ArrayLike = 1.0) -> SampleSizeState:
     # No array is shared between fields, so that a caller may donate the state.
     return SampleSizeState(
@@ -80,17 +109,19 @@ def enlarged(size: ArrayLike, extra: Array, largest: int) -> Array:
     return jnp.add(size, jnp.minimum(extra.astype(jnp.int32), room))
 
 
-_State = TypeVar("_State", SampleSizeState, LipschitzState)
+_State = TypeVar(
+    "_State", SampleSizeState, LipschitzState, PreconditionState, AverageState
+)
 
 
 def find_states(state: optax.OptState, kind: type[_State]) -> list[_State]:
     """Lists the states of one kind, however deep in chains and wrappers."""
     found = []
-    ours = (SampleSizeState, LipschitzState)
+    ours = (SampleSizeState, LipschitzState, PreconditionState, AverageState)
     for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ours)):
         if isinstance(node, kind):
             found.append(node)
-        if isinstance(node, LipschitzState):
+        if isinstance(node, LipschitzState | PreconditionState):
             found += find_states(node.inner_state, kind)
     return found
 
@@ -122,7 +153,8 @@ def photons_spent(
     Args:
         state: State of any Optax optimizer. Only jaxmc's transformations count.
         on: `"steps"` for the gradients given to `update`, `"tests"` for those it
-            drew itself in variance tests and Lipschitz probes, or `"all"`.
+            spent itself, on variance tests, Lipschitz probes and the Jacobians of
+            `precondition`, or `"all"`.
 
     Returns:
         An exact count. Read it with `int`, or a batch with `np.asarray`. Under
@@ -138,4 +170,5 @@ def photons_spent(
     if on != "steps":
         counts += [found.test_photons for found in sized]
         counts += [found.probe_photons for found in find_states(state, LipschitzState)]
+        counts += [x.refresh_photons for x in find_states(state, PreconditionState)]
     return sum(counts, PhotonCount.of(0))

@@ -1,0 +1,287 @@
+"""An Optax wrapper that turns gradients into damped Gauss-Newton steps."""
+
+from __future__ import annotations  # `help` then shows the short names
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._count import PhotonCount
+from .._jacobians.linear import ratio
+from .._optimizers import PreconditionState, photons_spent, sample_size
+from .._optimizers.arguments import require
+from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if, scales
+from .._problem import Forward, Layout, Problem
+from .curvature import Sketch, no_curvature
+from .damping import damping_for_noise, limited_step, solve
+from .refresh import Metric, Objective, refresh
+
+# A refresh is due when the steps have grown by this factor. Parameters move quickly
+# at first, and ever more slowly: 4,000 steps have 25 refreshes.
+_REFRESH_GROWTH = 4 / 3
+# Of the photons in the steps since the last refresh.
+_REFRESH_SHARE = 0.03
+# It has at least one sample's photons, and up to ten where that is under this many. A
+# rougher Jacobian hides the weak directions in its noise.
+_SMALL_REFRESH = 2048
+# Their spread shows the noise of each direction to about a fifth.
+_KEPT_GRADIENTS = 12
+# A parameter that lies on a bound after this share of the steps is held there.
+_HELD = 0.3
+# Steps of length l jitter, and a curved model turns that into a bias of up to l^2 / 4.
+# Their average has the noise l sqrt(sample / photons). So an adaptive sample is at
+# least this times l^2 times the photons, which keeps the bias to half of the noise.
+_LEAST_SAMPLE = 1 / 4
+# But it need not pass this share of them. It then doubles in about 60 steps, which the
+# parameters can follow.
+_ENOUGH_SAMPLE = 1 / 100
+# The steps of a sketched matrix fall short, so it needs more of them.
+_ENOUGH_FOR_SKETCH = 1 / 200
+# A start is too dark while its maps would fit best with this share less absorption.
+# One step takes off at most three quarters.
+_TOO_DARK, _LIGHTENING = 0.3, 0.75
+
+
+class Memory(NamedTuple):
+    """Attributes:
+    start: The first parameters, as one vector.
+    updates_done: So far, and `next_refresh` the number at which a refresh is due.
+    refreshed_at: The steps' photons at the last refresh.
+    gradients: The latest ones, newest first.
+    damping: What the last step needed to be short enough.
+    is_too_dark: Whether all steps so far have only lightened the start.
+    on_bound: For each parameter, a running share of the steps that left it there.
+    """
+
+    metric: Metric
+    start: Array
+    updates_done: Array
+    next_refresh: Array
+    refreshed_at: PhotonCount
+    gradients: Array
+    damping: Array
+    is_too_dark: Array
+    on_bound: Array
+
+
+def precondition(
+    inner: optax.GradientTransformation,
+    forward: Forward,
+    *,
+    weights: PyTree = None,
+    penalty: Callable[[PyTree], Array] | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Hands `inner` each gradient g of `least_squares` as a Gauss-Newton step,
+
+        (J^T W J + P + damping)^-1 g.
+
+    J is the Jacobian of `forward`, W the weights and P the penalty's curvature. L is
+    then about 1 for any problem, and the variance tests of `inner` see such steps too.
+    The damping keeps a step to the parameters' size, and its noise to under half of it.
+    While noise keeps steps that long, a sample that adapts is made to grow.
+
+    The matrix comes from the Jacobians of `reconstruct`. It is refreshed whenever the
+    steps have grown by a third, with photons that `photons_spent` counts as tests.
+    Past 512 parameters, it is kept as a diagonal and a few extreme directions.
+
+    `update` needs `params` and `key=`, and passes `grad_fn=` on. Until `photons_left=`
+    has allowed a first refresh, the gradient is scaled to zero.
+
+    Args:
+        inner: An optimizer that carries a sample size.
+        forward: The model, `forward(key, params, n_photons)`.
+        weights: Those given to `least_squares`.
+        penalty: A function of the parameters that the loss adds, with its strength.
+            `reconstruct` supplies its own weights and penalty in place of these two.
+
+    Example:
+        ```python
+        def forward(key, mua, n_photons):
+            slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=2.0, g=0.8, n=1.4)
+            return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
+
+        inner = jaxmc.adaptive_sgd(
+            strategy=3, lipschitz=2.0, gamma=2.0, initial_sample_size=200,
+            test_every=50, repeats=10,
+        )
+        optimizer = optax.chain(
+            jaxmc.precondition(inner, forward),
+            optax.keep_params_nonnegative(),
+            jaxmc.track_average(),
+        )  # for a loop of your own, or the `method` of `reconstruct`
+        state = optimizer.init(jnp.full(4, 0.1))
+        ```
+    """
+    if not isinstance(inner, optax.GradientTransformation):
+        raise TypeError(f"`inner` must be an Optax optimizer, not {inner!r}.")
+    if not callable(forward):
+        raise TypeError("`forward` must be a function (key, params, n_photons).")
+    if not (penalty is None or callable(penalty)):
+        raise TypeError("`penalty` must be a function of the parameters.")
+    wrapped = optax.with_extra_args_support(inner)
+    objective = Objective(forward, weights, penalty)
+
+    def init(params: PyTree) -> PreconditionState:
+        inner_state = wrapped.init(params)
+        sample_size(inner_state)  # Refuses an optimizer that has none.
+        return PreconditionState(_first_memory(params), PhotonCount.of(0), inner_state)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        key: Any = None,
+        grad_fn: GradFn | None = None,
+        photons_left: Any = None,
+        _fit: Problem | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, PreconditionState]:
+        require("precondition", params=params, key=key)
+        refresh_key, inner_key = jax.random.split(key)
+        left = PhotonCount.of(jnp.inf if photons_left is None else photons_left)
+        size, so_far = sample_size(state), photons_spent(state, on="steps")
+        is_due = state.memory.updates_done >= state.memory.next_refresh
+        memory, spent = run_if(
+            is_due | (so_far > state.memory.refreshed_at * 2),
+            _refreshed,
+            *(objective, _fit, refresh_key, params, state.memory, size, so_far, left),
+            otherwise=(state.memory, PhotonCount.of(0)),
+        )
+        bounds = (0.0, 0.0) if _fit is None else (_fit.lower, _fit.upper)
+        updates, damping, noise, memory = _step(updates, params, memory, bounds)
+        is_sketch = isinstance(memory.metric.curvature, Sketch)
+        enough = _ENOUGH_FOR_SKETCH if is_sketch else _ENOUGH_SAMPLE
+        share = jnp.minimum(_LEAST_SAMPLE * noise, enough)
+        updates, inner_state = wrapped.update(
+            updates,
+            state.inner_state,
+            params,
+            key=inner_key,
+            grad_fn=grad_fn and _Preconditioned(grad_fn, memory.metric, damping),
+            photons_left=left - spent,
+            _least_sample=jnp.maximum(
+                share * so_far.rounded(), memory.metric.least_sample
+            ),
+            **extra,
+        )
+        photons = state.refresh_photons + spent
+        return updates, PreconditionState(memory, photons, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _flat(tree: PyTree) -> tuple[Array, Layout]:
+    floats = jax.tree.map(jnp.asarray, eqx.filter(tree, is_float))
+    layout = Layout(floats)
+    if not layout.size:
+        raise ValueError("`params` holds no floating-point array to precondition.")
+    return layout.flatten(floats), layout
+
+
+def _shaped_like(tree: PyTree, vector: Array) -> PyTree:
+    floats, rest = eqx.partition(tree, is_float)
+    parts = _flat(tree)[1].unflatten(vector)
+    typed = jax.tree.map(lambda x, like: x.astype(jnp.result_type(like)), parts, floats)
+    return eqx.combine(typed, rest)
+
+
+def _first_memory(params: PyTree) -> Memory:
+    start = jnp.array(_flat(params)[0])  # A copy, so that a caller may donate both.
+    metric = Metric(
+        scale=_flat(scales(eqx.filter(params, is_float)))[0],
+        curvature=no_curvature(start.size),
+        held=jnp.zeros(start.size, bool),
+        darkness=jnp.zeros(start.size),
+        dimming=jnp.zeros(()),
+        least_sample=jnp.zeros(()),
+        grain=jnp.zeros(()),
+    )
+    return Memory(
+        metric=metric,
+        start=start,
+        updates_done=jnp.zeros((), jnp.int32),
+        next_refresh=jnp.zeros((), jnp.int32),
+        refreshed_at=PhotonCount.of(0),
+        gradients=jnp.zeros((_KEPT_GRADIENTS, start.size)),
+        damping=jnp.zeros(()),
+        is_too_dark=jnp.array(True),
+        on_bound=jnp.zeros(start.size),
+    )
+
+
+def _refreshed(
+    objective: Objective,
+    fit: Problem | None,
+    key: PRNGKeyArray,
+    params: PyTree,
+    memory: Memory,
+    size: Array,
+    so_far: PhotonCount,
+    photons_left: PhotonCount,
+) -> tuple[Memory, PhotonCount]:
+    since = (so_far - memory.refreshed_at).rounded()
+    one = size.astype(float)
+    wanted = jnp.maximum(
+        _REFRESH_SHARE * since, jnp.clip(_SMALL_REFRESH, one, 10 * one)
+    )
+    wanted = jnp.maximum(wanted, memory.metric.least_sample)
+    metric, spent = refresh(
+        *(objective, fit, key, params, memory.start, memory.metric),
+        *(memory.on_bound > _HELD, size, wanted, photons_left),
+    )
+    later = jnp.floor(_REFRESH_GROWTH * memory.updates_done.astype(float)) + 1
+    next_refresh = jnp.where(spent > 0, later.astype(jnp.int32), memory.next_refresh)
+    refreshed_at = memory.refreshed_at + (so_far - memory.refreshed_at).only_if(
+        spent > 0
+    )
+    return memory._replace(
+        metric=metric, next_refresh=next_refresh, refreshed_at=refreshed_at
+    ), spent
+
+
+@eqx.filter_jit
+def _step(
+    updates: PyTree, params: PyTree, memory: Memory, bounds: tuple[Any, Any]
+) -> tuple[PyTree, Array, Array, Memory]:
+    """The preconditioned gradient, its damping and its noise, and the next memory."""
+    metric, (gradient, layout), point = memory.metric, _flat(updates), _flat(params)[0]
+    known = jnp.minimum(memory.updates_done, len(memory.gradients))
+    own, noise = damping_for_noise(metric, memory.gradients, known)
+    step, common = limited_step(metric, layout, own, memory.damping, gradient, point)
+
+    # Detail that is fitted in the dark makes shades of the first cells: see `retreat`.
+    excess = ratio(jnp.sum(metric.darkness * gradient), metric.dimming)
+    is_too_dark = memory.is_too_dark & (excess > _TOO_DARK)
+    lightening = jnp.where(metric.darkness > 0, _LIGHTENING * point, 0)
+    move = jnp.where(is_too_dark, lightening, metric.scale * step)
+
+    on_bound = ((point == bounds[0]) | (point == bounds[1])).astype(float)
+    gradients = jnp.concatenate([gradient[None], memory.gradients[:-1]])
+    memory = memory._replace(
+        updates_done=optax.safe_increment(memory.updates_done),  # type: ignore[arg-type]
+        gradients=gradients,
+        damping=common,
+        # The first sample may have been too small to tell.
+        is_too_dark=is_too_dark | (metric.grain == 0) | (known == 0),
+        on_bound=memory.on_bound + (on_bound - memory.on_bound) / len(gradients),
+    )
+    return _shaped_like(updates, move), own + common, noise, memory
+
+
+class _Preconditioned(eqx.Module):
+    """A `grad_fn` for `inner`. As a pytree, it lets an eager descent compile once."""
+
+    grad_fn: GradFn
+    metric: Metric
+    damping: Array
+
+    def __call__(self, key: PRNGKeyArray, params: PyTree, n_photons: Array) -> PyTree:
+        gradient = draw_gradient(self.grad_fn, key, params, n_photons)
+        step = solve(self.metric, self.damping, _flat(gradient)[0], _flat(params)[0])
+        return _shaped_like(gradient, self.metric.scale * step)

@@ -1,0 +1,132 @@
+"""`precondition` on models with no light, whose optimum is known exactly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
+
+import jaxmc
+from jaxmc._jacobians import Linear
+from jaxmc._methods import curvature
+from jaxmc._reconstruction import host
+
+KEY = jax.random.key(0)
+
+
+def fixed(size, step=1.0):
+    sizes = jaxmc.geometric_sample_size(initial_sample_size=size, growth=1)
+    return optax.chain(sizes, optax.sgd(step))
+
+
+def strategy_3():
+    return jaxmc.adaptive_sgd(
+        strategy=3,
+        lipschitz=2.0,
+        gamma=2.0,
+        initial_sample_size=200,
+        test_every=50,
+        repeats=10,
+    )
+
+
+def test_a_unit_step_solves_a_weighted_and_penalized_linear_problem_in_any_units():
+    def penalty(x, unit):
+        return jnp.sum((x["a"] - 1) ** 2) + (x["b"] / unit - 1) ** 2
+
+    @jax.jit
+    def stepped(matrix, weights, data, unit):
+        def forward(key, x, n_photons):
+            return matrix @ jnp.append(x["a"], x["b"] / unit)
+
+        def loss(x):
+            misfit = jaxmc.least_squares(KEY, forward, x, data, 2, weights)
+            return misfit + penalty(x, unit)
+
+        optimizer = jaxmc.precondition(
+            fixed(100), forward, weights=weights, penalty=lambda x: penalty(x, unit)
+        )
+        x = {"a": jnp.ones(3), "b": unit}
+        updates, _ = optimizer.update(jax.grad(loss)(x), optimizer.init(x), x, key=KEY)
+        return jnp.append(updates["a"], updates["b"] / unit)
+
+    for seed, unit in enumerate([1.0, 1e-6, 1e6]):
+        rng = np.random.default_rng(seed)
+        matrix, weights = rng.normal(size=(6, 4)), 10 ** rng.uniform(-1, 2, 6)
+        weights[0] = 0
+        shift = rng.uniform(-0.3, 0.3, 4)
+        gram = matrix.T * weights @ matrix
+        expected = np.linalg.solve(gram + 2 * np.eye(4), gram @ shift)
+        found = stepped(matrix, weights, matrix @ (1 + shift), jnp.float32(unit))
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_reconstruct_returns_the_average_and_resumes_to_it(tmp_path, monkeypatch):
+    forward, data, budget = jax.jit(noisy(beer)), exact_beer(PROFILE), 4e5
+    method = optax.chain(
+        jaxmc.precondition(strategy_3(), forward),
+        optax.keep_params_nonnegative(),
+        jaxmc.track_average(),
+    )
+    # Deep layers get 1 % of the light at this start.
+    problem = KEY, forward, data, np.ones(24), budget
+    options = {"noise": 0.01 * data, "method": method}
+    fit = jaxmc.reconstruct(*problem, **options)
+    # One prediction from all forward photons has the relative noise 2 / sqrt(2e5).
+    assert relative_error(fit.params, PROFILE) < 3.5 * 2 / (budget / 2) ** 0.5
+    assert fit.status == "budget_spent" and 0.98 * budget < fit.photons_used <= budget
+    assert fit.history["misfit"][-200:].mean() < fit.history["loss"][-200:].mean()
+
+    def press(*_, **__):
+        raise KeyboardInterrupt
+
+    options["checkpoint"] = tmp_path / "fit.npz"
+    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning):
+        patch.setattr(host.tqdm, "set_postfix_str", press)
+        part = jaxmc.reconstruct(*problem, **options, progress=True)
+    assert part.status == "interrupted" and 0 < part.photons_used < fit.photons_used
+    resumed = jaxmc.reconstruct(*problem, **options)
+    np.testing.assert_array_equal(resumed.params, fit.params)
+
+
+def test_the_sketch_of_a_large_matrix_gives_short_steps_and_keeps_stiff_directions():
+    rng, size = np.random.default_rng(0), curvature.MOST_UNKNOWNS + 88
+    units, stiff = 10 ** rng.uniform(-2, 2, size), rng.normal(size=(3, size))
+    matrix = np.concatenate([np.eye(size), stiff]) * units
+
+    @jax.jit
+    def eigenvalues(matrix):
+        linear = Linear(lambda x: matrix @ x, lambda row: row @ matrix)
+        rows = curvature.some_rows(KEY, linear, matrix.shape)
+        found = curvature.curvature_of(KEY, linear, rows, None, jnp.zeros(size, bool))
+        return jax.vmap(found.inverse(jnp.zeros(size + len(rows))))(matrix) @ matrix.T
+
+    # Without the matrix, these would span ten decades.
+    values = np.linalg.eigvalsh(np.asarray(eigenvalues(matrix), np.float64))[3:]
+    assert values[0] > 1e-3 and 0.9 < values[-1] < 2
+
+
+def test_misuse_is_explained():
+    model, x = noisy(beer), jnp.ones(3)
+    with pytest.raises(TypeError, match="`inner`"):
+        jaxmc.precondition(model, strategy_3())
+    with pytest.raises(TypeError, match="`forward`"):
+        jaxmc.precondition(strategy_3(), x)
+    with pytest.raises(TypeError, match="`penalty`"):
+        jaxmc.precondition(strategy_3(), model, penalty=1.0)
+    with pytest.raises(ValueError, match="carries 0 sample sizes"):
+        jaxmc.precondition(optax.sgd(1.0), model).init(x)
+    with pytest.raises(ValueError, match="no floating-point array"):
+        jaxmc.precondition(fixed(10), model).init(jnp.arange(3))
+    for weights, extra, message in [
+        (None, {}, "`key` is missing"),
+        (np.ones(4), {"key": KEY}, "`weights` has shape"),
+        (-1.0, {"key": KEY}, "`weights`"),
+    ]:
+        optimizer = jaxmc.precondition(fixed(10), model, weights=weights)
+        with pytest.raises(ValueError, match=message):
+            optimizer.update(x, optimizer.init(x), x, **extra)
+    other = jaxmc.precondition(fixed(10), lambda *given: model(*given)[:2])
+    with pytest.raises(ValueError, match="`forward` of `precondition` returns"):
+        jaxmc.reconstruct(KEY, model, x, x, 1e4, method=other)
