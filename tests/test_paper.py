@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noisy_models import noisy
 
 import jaxmc
 from jaxmc._commands import paper as command
@@ -110,6 +111,28 @@ def test_only_the_unbiased_loss_finds_the_truth_through_noise(tmp_path, monkeypa
         with np.load(tmp_path / "qpat-baseline-1.npz") as result:
             ratios = result["mua"] / np.asarray(load_phantom().mua)
         assert abs(ratios.mean() - ratio) < 5 * ratios.std() / 80**0.5 < 0.1
+
+
+def test_preconditioned_descent_finds_faint_layers_within_the_whole_budget(
+    tmp_path, monkeypatch, capsys
+):
+    def fading_model(phantom, key, mua, n_photons):
+        return noisy(lambda mua: phantom.qpat_data * mua / phantom.mua)(
+            key, mua, n_photons
+        )
+
+    monkeypatch.setattr(Phantom, "qpat", fading_model)
+    monkeypatch.setattr("jaxmc._commands.paper.figure.save_figure", lambda *args: None)
+    options = "--only", 3, "--budget", "2e5", "--output", tmp_path
+    assert paper("table2", "--preconditioned", *options) == 0
+    assert "gamma 2, preconditioned" in capsys.readouterr().out
+    with np.load(tmp_path / "table2-3.npz") as result:
+        assert 1.9e5 < result["step_photons"] + result["test_photons"] <= 2e5
+        error = load_phantom().error(result["mua"])
+        assert error == pytest.approx(result["error"][-1], rel=1e-3)
+        # F_mua, if each layer had the relative noise of all forward photons pooled.
+        pooled = load_phantom().error(0.0) * 4 / (result["step_photons"] / 2)
+    assert error < 6 * pooled
 
 
 def test_bad_options_are_refused_before_any_work(tmp_path, capsys):

@@ -15,9 +15,9 @@ import numpy as np
 from tqdm import tqdm
 
 from .descent import Outcome, descend
-from .experiments import EXPERIMENTS, Setup
+from .experiments import EXPERIMENTS, Setup, preconditioned
 
-_OVERRIDES = ("budget", "lipschitz", "gamma", "test_every", "repeats", "unbiased")
+_OVERRIDES = ("budget", "lipschitz", "gamma", "test_every", "repeats")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,12 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--budget",
         type=_whole(1, 10**11),
-        help="photons for the steps of each descent; tests are extra",
+        help="photons for the steps of each descent; tests are extra, but for "
+        "--preconditioned",
     )
     add("--lipschitz", type=_positive, help="the constant L in the step size")
     add("--gamma", type=_positive, help="the largest V that passes a test")
     add("--test-every", type=_whole(1, 10**9), help="steps from one test to the next")
     add("--repeats", type=_whole(2, 10**4), help="gradients in a test")
+    add(
+        "--preconditioned",
+        action="store_true",
+        help="take Gauss-Newton steps on the unbiased loss and average them, with one "
+        "set of settings and the tests charged to the budget",
+    )
     add(
         "--unbiased",
         action="store_true",
@@ -92,7 +99,9 @@ def _chosen_setups(args: argparse.Namespace) -> dict[int, Setup]:
     for number in args.only or setups:
         if number not in setups:
             raise ValueError(f"--only takes 1 to {len(setups)} here, not {number}")
-        setup = chosen[number] = replace(setups[number], **changes)
+        setup = replace(setups[number], unbiased=args.unbiased)
+        setup = preconditioned(setup) if args.preconditioned else setup
+        setup = chosen[number] = replace(setup, **changes)
         if setup.budget < setup.first_photons:
             raise ValueError(f"--budget is less than a step, {setup.first_photons}")
     return chosen

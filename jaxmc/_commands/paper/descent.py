@@ -1,11 +1,12 @@
-"""The paper's descent in its own form.
+"""The paper's descent, in its own form or preconditioned.
 
-The loss uses one noisy fluence twice unless it is `unbiased`, the gradient is the
-product of fluences, and the tests' photons are counted but not charged to the budget.
+In its own form the loss uses one noisy fluence twice unless it is `unbiased`, the
+gradient is the product of fluences, and the tests are not charged to the budget.
+Preconditioned, residuals are relative, the gradient is replayed, every photon is
+charged, and the result is the average of the late iterates.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,12 +17,15 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._losses.loss import two_predictions
+from ..._methods import precondition
 from ..._optimizers import (
     PhotonCount,
     adaptive_sgd,
+    averaged_params,
     geometric_sample_size,
     photons_spent,
     sample_size,
+    track_average,
 )
 from ..._simulation import AdjointMC
 from ..phantom import Phantom, load_phantom
@@ -58,6 +62,23 @@ class _Problem(NamedTuple):
     test_every: int
     repeats: int
     unbiased: bool
+    preconditioned: bool
+
+    def forward(self, key: PRNGKeyArray, mua: Array, n_photons: Array) -> Array:
+        model = self.phantom.qpat if self.modality == "qpat" else self.phantom.umot
+        if self.preconditioned:
+            return model(key, mua, n_photons)
+        return model(key, mua, n_photons, adjoint=AdjointMC(order=0))
+
+    @property
+    def weights(self) -> Array | float:
+        return self.data**-2 if self.preconditioned else 1.0
+
+    def charged(self, state: optax.OptState) -> PhotonCount:
+        return photons_spent(state, on="all" if self.preconditioned else "steps")
+
+    def result(self, mua: Array, state: optax.OptState) -> Array:
+        return averaged_params(state) if self.preconditioned else mua
 
 
 class _Carry(NamedTuple):
@@ -84,6 +105,7 @@ def descend(
         test_every=setup.test_every,
         repeats=setup.repeats,
         unbiased=setup.unbiased,
+        preconditioned=setup.preconditioned,
     )
     mua = jnp.full_like(phantom.mua, setup.start)
     carry = _Carry(key, mua, _optimizer(problem).init(mua), jnp.zeros_like(mua))
@@ -91,15 +113,15 @@ def descend(
     while not rows or len(rows[-1]) == _STEPS_PER_CALL:
         taken, carry, records = _take_steps(problem, carry)
         rows.append(np.asarray(records)[: int(taken)])
-        spent = int(photons_spent(carry.state, on="steps"))
-        report(spent, float(phantom.error(carry.mua)))
+        mua = eqx.filter_jit(_Problem.result)(problem, carry.mua, carry.state)
+        report(int(problem.charged(carry.state)), float(phantom.error(mua)))
     return Outcome(
         setup=setup,
         phantom=phantom,
-        mua=np.asarray(carry.mua),
+        mua=np.asarray(mua),
         data=np.asarray(problem.data),
         modeled_data=np.asarray(carry.modeled_data),
-        step_photons=spent,
+        step_photons=int(photons_spent(carry.state, on="steps")),
         test_photons=int(photons_spent(carry.state, on="tests")),
         history=dict(zip(_RECORDED, np.concatenate(rows).T, strict=True)),
     )
@@ -121,15 +143,19 @@ def _optimizer(problem: _Problem) -> optax.GradientTransformationExtraArgs:
             test_every=problem.test_every,
             repeats=problem.repeats,
         )
-    return optax.chain(method, optax.keep_params_nonnegative())
+    if not problem.preconditioned:
+        return optax.chain(method, optax.keep_params_nonnegative())
+    return optax.chain(
+        precondition(method, problem.forward, weights=problem.weights),
+        optax.keep_params_nonnegative(),
+        track_average(),
+    )
 
 
 @eqx.filter_jit
 def _take_steps(problem: _Problem, carry: _Carry) -> tuple[Array, _Carry, Array]:
     """Takes `_STEPS_PER_CALL` steps, or fewer if the descent ends."""
-    phantom, optimizer = problem.phantom, _optimizer(problem)
-    model = phantom.qpat if problem.modality == "qpat" else phantom.umot
-    forward = partial(model, adjoint=AdjointMC(order=0))
+    phantom, forward, optimizer = problem.phantom, problem.forward, _optimizer(problem)
 
     @jax.jit
     def gradient_and_data(key: PRNGKeyArray, mua: Array, n_photons: Array) -> Any:
@@ -139,32 +165,38 @@ def _take_steps(problem: _Problem, carry: _Carry) -> tuple[Array, _Carry, Array]
             else:
                 first = second = forward(key, mua, n_photons)
             product = (first - problem.data) * (second - problem.data)
-            return 0.5 * jnp.sum(product), (first + second) / 2
+            return 0.5 * jnp.sum(problem.weights * product), (first + second) / 2
 
         return jax.grad(loss, has_aux=True)(mua)
 
+    def after_next_gradient(state: optax.OptState) -> PhotonCount:
+        return problem.charged(state) + 2 * sample_size(state)
+
     def goes_on(loop: tuple[Array, _Carry, Array]) -> Array:
         taken, (_, mua, state, _), _ = loop
-        after = photons_spent(state, on="steps") + 2 * sample_size(state)
+        fits = after_next_gradient(state) <= problem.budget
         finite = jnp.all(jnp.isfinite(mua))
-        return (taken < _STEPS_PER_CALL) & (after <= problem.budget) & finite
+        return (taken < _STEPS_PER_CALL) & fits & finite
 
     def step(loop: tuple[Array, _Carry, Array]) -> tuple[Array, _Carry, Array]:
         taken, (key, mua, state, _), records = loop
         key, step_key, test_key = jax.random.split(key, 3)
         size = sample_size(state)
         gradient, modeled = gradient_and_data(step_key, mua, size)
+        left = problem.budget - after_next_gradient(state)
         updates, state = optimizer.update(
             gradient,
             state,
             mua,
             key=test_key,
             grad_fn=lambda *args: gradient_and_data(*args)[0],
+            photons_left=left if problem.preconditioned else None,
+            n_photons=size,
         )
         mua = mua + jnp.asarray(updates)
         found = {name: optax.tree.get(state, name) for name in _RECORDED}
         found["sampled_cost"] = 0.5 * (modeled - problem.data) ** 2 @ phantom.thickness
-        found["error"] = phantom.error(mua)
+        found["error"] = phantom.error(problem.result(mua, state))
         found["photons"] = 2 * size.astype(float)
         if problem.strategy is None:
             found["step_size"] = 1 / problem.lipschitz

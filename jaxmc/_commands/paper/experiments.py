@@ -32,6 +32,7 @@ class Setup:
     test_every: int = 10
     repeats: int = 100
     unbiased: bool = False
+    preconditioned: bool = False
     published: Published | None = None
 
     @property
@@ -45,8 +46,25 @@ class Setup:
     def label(self) -> str:
         method = f"strategy {self.strategy}, gamma {self.gamma:g}"
         method = method if self.strategy else "baseline"
-        method += ", unbiased" if self.unbiased else ""
+        if self.preconditioned:
+            method += ", preconditioned"
+        elif self.unbiased:
+            method += ", unbiased"
         return f"{method}, mus {self.mus:g}, g {self.g:g}, from {self.start:g}"
+
+
+def preconditioned(setup: Setup) -> Setup:
+    """The same problem and budget, with one set of settings for all problems."""
+    return replace(
+        setup,
+        preconditioned=True,
+        unbiased=True,
+        lipschitz=2.0,
+        gamma=2.0,
+        first_photons=400,
+        test_every=50,
+        repeats=10,
+    )
 
 
 # The paper takes L = 2.5 for QPAT. Our phantom's L is 8.7, 2.0 and 6.6 in the three
