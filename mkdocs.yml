@@ -1,35 +1,53 @@
 site_name: jaxmc
 theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
 nav:
   - index.md
-  - conventions.md
-  - sources-and-detectors.md
-  - bodies.md
-  - many-sources.md
-  - time.md
-  - spectra.md
-  - gradients.md
-  - reconstruction.md
-  - methods.md
-  - diffuse-tomography.md
-  - theory.md
-  - checkpoints.md
-  - optimizers.md
-  - paper.md
-  - validation.md
-  - performance.md
-  - devices.md
-  - file-formats.md
-  - mcx.md
-  - coming-from-mcml-or-mcx.md
-  - architecture.md
-  - api.md
+  - Start:
+      - install.md
+      - simulate.md
+      - conventions.md
+  - Tasks:
+      - qpat.md
+      - umot.md
+      - spectroscopy.md
+      - diffuse-tomography.md
+      - optimizers.md
+  - Scenes:
+      - sources-and-detectors.md
+      - bodies.md
+      - many-sources.md
+      - time.md
+      - spectra.md
+  - Fits:
+      - reconstruction.md
+      - methods.md
+      - gradients.md
+      - troubleshooting.md
+      - checkpoints.md
+  - Other simulators:
+      - coming-from-mcml-or-mcx.md
+      - file-formats.md
+      - mcx.md
+  - Evidence:
+      - validation.md
+      - performance.md
+      - paper.md
+  - Reference:
+      - theory.md
+      - devices.md
+      - architecture.md
+      - upgrading.md
+      - api.md
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            heading_level: 3
             show_source: false
             show_bases: false
             show_root_heading: true

@@ -47,7 +47,7 @@ def gradient(
 def row(
     name: str, medium: Any, measure: Callable, exact: Any = None, photons: float = 1e5
 ) -> None:
-    """Relative L2 errors in per cent, and in brackets what noise alone should cause."""
+    """Relative L2 errors in percent, and in brackets what noise alone should cause."""
 
     def estimate(adjoint: Any, photons: float) -> tuple[np.ndarray, np.ndarray]:
         keys, count = jax.random.split(jax.random.key(0), REPEATS), jnp.array(photons)

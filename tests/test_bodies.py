@@ -18,7 +18,7 @@ OUTSIDE = np.pad(np.zeros(SHAPE, bool), PADDING, constant_values=True)
 
 
 def on_each_face(across):
-    """Points on the faces -x, +x, -y, +y, top and bottom, and the normals inwards."""
+    """Points on the faces -x, +x, -y, +y, top and bottom, and the normals inward."""
     points, normals = np.tile(across * SIZE, (6, 1)), np.zeros((6, 3))
     for face in range(6):
         axis, is_far = divmod(face, 2)

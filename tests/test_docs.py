@@ -8,6 +8,8 @@ import jax
 import matplotlib
 import pytest
 
+import jaxmc
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,6 +41,11 @@ def test_code_runs(name, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exec(compile(code, name, "exec"), {"__name__": __name__})
+
+
+def test_the_api_page_lists_each_public_name():
+    listed = re.findall(r"::: jaxmc\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(jaxmc.__all__)
 
 
 def test_the_main_functions_have_examples():

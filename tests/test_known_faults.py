@@ -28,14 +28,14 @@ def integral(light, cell):
 
 @both_media
 @pytest.mark.parametrize(
-    ("cell", "cells", "millimetre"),
+    ("cell", "cells", "millimeter"),
     [(1, 10, 1), (0.25, 40, 1), (0.1, 10, 0.1), (1e-3, 10, 1e-3), (1e3, 10, 1e3)],
 )
-def test_any_cell_size_and_unit(kind, cell, cells, millimetre):
-    medium = block(kind, cell, cells, mua=0.1 / millimetre)
+def test_any_cell_size_and_unit(kind, cell, cells, millimeter):
+    medium = block(kind, cell, cells, mua=0.1 / millimeter)
     light = jaxmc.simulate(KEY, medium, jaxmc.Pencil(), 100_001)
     assert light.absorbed == pytest.approx(ABSORBED, abs=4e-6)
-    assert integral(light, cell) / millimetre == pytest.approx(6.32121, abs=4e-5)
+    assert integral(light, cell) / millimeter == pytest.approx(6.32121, abs=4e-5)
 
 
 @pytest.mark.parametrize("cell", [1.0, 0.07, 0.3])

@@ -24,7 +24,7 @@ def test_a_profile_cuts_a_half_space_short():
 
 
 @pytest.mark.parametrize(("decay", "norm"), [(0.1, "Normalize"), (3, "LogNorm")])
-def test_a_slice_has_depth_downwards_and_log_colour_where_light_decays(decay, norm):
+def test_a_slice_has_depth_downward_and_log_color_where_light_decays(decay, norm):
     x, _, z = np.indices(VOLUME.shape)
     values = np.exp(-decay * z) * (1 + x)
     ax = jaxmc.plot.volume_slice(VOLUME, values)

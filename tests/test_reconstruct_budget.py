@@ -184,7 +184,7 @@ def spoiled(values, value):
         ({"budget": np.inf}, "`budget`"),
         ({"budget": "2e6"}, "`budget`"),
         ({"bounds": 0}, "`bounds` must be"),
-        ({"bounds": (1, 0)}, "wrong way round"),
+        ({"bounds": (1, 0)}, "wrong way around"),
         ({"bounds": (np.nan, 1)}, r"`bounds\[0\]`"),
         ({"bounds": (0, np.ones(3))}, r"`bounds\[1\]` has shape"),
         ({"noise": 0.0}, "`noise` must be finite and positive"),

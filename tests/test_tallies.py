@@ -61,14 +61,14 @@ def test_absorption_bins_need_not_follow_the_layers():
     assert_agrees(light.tallies, -np.diff(np.exp(-2 * depths)), precision=0.005)
 
 
-def test_face_images_and_fibres_of_a_volume():
+def test_face_images_and_fibers_of_a_volume():
     volume = jaxmc.Volume(spacing=(1, 2, 3), mua=0, mus=0, g=0, shape=(4, 3, 2))
     faces = ["-x", "+x", "-y", "+y", "top", "bottom"]
     point = np.array([0.5, 4.5, 5.5])
     tips = [[0, 4.5, 5.5], [0.5, 4.5, 0], [0.5, 4.5, 0]]
     tallies = {
         "images": [jaxmc.FaceImage(face, pixels=(2, 3)) for face in faces],
-        "fibres": jaxmc.FiberDetector(
+        "fibers": jaxmc.FiberDetector(
             tips, radius=[0.4, 0.45, 0.45], numerical_aperture=[1, 1, 0.05]
         ),
     }
@@ -82,9 +82,9 @@ def test_face_images_and_fibres_of_a_volume():
         ]
         np.testing.assert_allclose(images, expected, atol=1e-6)
 
-    source, fibres = jaxmc.IsotropicPoint(point), tallies["fibres"]
+    source, fibers = jaxmc.IsotropicPoint(point), tallies["fibers"]
     light = estimate(
-        lambda key: jaxmc.simulate(key, volume, source, 1e5, tallies=fibres)
+        lambda key: jaxmc.simulate(key, volume, source, 1e5, tallies=fibers)
     )
     sines = np.array([0.4 / np.hypot(0.4, 0.5), 0.45 / np.hypot(0.45, 5.5), 0.05])
     assert_agrees(light.tallies, (1 - np.sqrt(1 - sines**2)) / 2, precision=0.005)

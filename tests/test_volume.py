@@ -42,7 +42,7 @@ def test_qpat_data_from_mcx_voxel_by_voxel():
     source = jaxmc.Rectangle((0, 0, 0), (16, 0, 0), (0, 16, 0))
     found = estimate(lambda key: jaxmc.qpat(key, medium, source, 6e4), repeats=32)
     z = (found.mean - mcx["absorbed"]) / np.hypot(found.error, mcx["standard_error"])
-    # Neighbours share photons, and faint voxels are skewed, so the bulk is judged.
+    # Neighbors share photons, and faint voxels are skewed, so the bulk is judged.
     assert 0.9 < z.std() < 1.2
     assert abs(z.mean()) < 0.4
     assert np.mean(np.abs(z) > 4) < 0.005

@@ -28,7 +28,7 @@ class Phantom(eqx.Module):
 
     @property
     def depths(self) -> Array:
-        """The layers' centres."""
+        """The layers' centers."""
         return jnp.cumsum(self.thickness) - self.thickness / 2
 
     def slab(self, mua: ArrayLike) -> Slab:

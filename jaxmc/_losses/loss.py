@@ -97,7 +97,7 @@ def least_squares(
     """An estimate of `0.5 * sum(weights * (forward - data)**2)` for the exact model.
 
     Squaring one noisy residual would add its variance to the loss, and pull a fit
-    towards quiet models. This multiplies two independent residuals, so its value and
+    toward quiet models. This multiplies two independent residuals, so its value and
     gradient are unbiased. Near the solution the value can be negative.
 
     Args:

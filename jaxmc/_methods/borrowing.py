@@ -46,7 +46,7 @@ def _among_alike(sizes: Array, values: Array) -> Array:
 def borrowed(
     data: Data, modulus: Array, deviation: Array, unsure: Array
 ) -> tuple[Array, Array]:
-    """The size and the deviation of each prediction, drawn towards those expected."""
+    """The size and the deviation of each prediction, drawn toward those expected."""
     measured = data.modulus(data.values)
     relative = ratio(jnp.stack([modulus, deviation]), measured[None])
     means = [

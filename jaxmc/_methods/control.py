@@ -67,7 +67,7 @@ class Control(eqx.Module):
         drowned: A step that gains under this many times what noise would is noise.
         settled: Under this many times, it is short enough for its ends to be pooled.
         linear_effect: Earlier samples fade once a step's `effects` pass this. They
-            would hold the pool back where the linear model is a few per cent off.
+            would hold the pool back where the linear model is a few percent off.
     """
 
     first_damping: float = 10.0

@@ -41,7 +41,7 @@ class LevenbergMarquardt(AbstractMethod):
         x - (A^T A + P + damping)^-1 (A^T r(f) + g),
 
     for the weighted residual r, its Jacobian A, and the penalty's gradient g and
-    curvature P. So nearly every photon counts towards the result. The last step is not
+    curvature P. So nearly every photon counts toward the result. The last step is not
     taken: it evaluates the point before it, and judges that.
     """
 

@@ -22,7 +22,7 @@ def levels(problem: Problem, point: Array) -> Array:
 def typical_sizes(
     problem: Problem, point: Array, reach: Array, last: Array, pull_to_level: float
 ) -> Array:
-    """For a positive unknown, its value drawn towards its leaf's level.
+    """For a positive unknown, its value drawn toward its leaf's level.
 
     Args:
         reach: For each unknown, the change that would alter the data by their own

@@ -48,6 +48,6 @@ def first_strength(
 
 
 def rebalanced(strength: Array, imbalance: Array) -> Array:
-    """A step towards balance. Half of the whole, since the imbalance is noisy."""
+    """A step toward balance. Half of the whole, since the imbalance is noisy."""
     factor = jnp.clip(jnp.sqrt(imbalance), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return strength * jnp.where(jnp.isnan(factor), 1, factor)

@@ -17,7 +17,7 @@ from .scales import typical_sizes
 # In scales. A linear model of light says little of a longer move.
 _LONGEST_MOVE = 4.0
 # A search covers at most this much of the way to a bound, where the model may be flat.
-_TOWARDS_BOUND = 0.75
+_TOWARD_BOUND = 0.75
 
 
 class Subproblem(NamedTuple):
@@ -57,7 +57,7 @@ class Subproblem(NamedTuple):
 
     def box(self, scale: Array, may_touch: Array) -> tuple[Array, Array]:
         """The lowest and the highest step."""
-        share = jnp.where(may_touch, 1, _TOWARDS_BOUND)
+        share = jnp.where(may_touch, 1, _TOWARD_BOUND)
         lower = share * (self.problem.lower - self.site.point) / scale
         upper = share * (self.problem.upper - self.site.point) / scale
         return jnp.maximum(lower, -_LONGEST_MOVE), jnp.minimum(upper, _LONGEST_MOVE)

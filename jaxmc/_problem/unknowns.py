@@ -48,7 +48,7 @@ class Unknowns:
             return
         for index in np.flatnonzero(lower > upper)[:1]:
             raise ValueError(
-                f"`bounds` of init{self.layout.place(index)} are the wrong way round: "
+                f"`bounds` of init{self.layout.place(index)} are the wrong way around: "
                 f"({lower[index]:g}, {upper[index]:g})."
             )
         if is_traced(start):

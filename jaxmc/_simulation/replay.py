@@ -5,7 +5,7 @@ and credits each flight with the score still to come.
 
 Where `mus` is small or zero, too few photons scatter to show its effect. A gradient by
 `mus` therefore samples collisions at a higher rate, and weights the flights to match.
-The surplus collisions are ghosts: what a photon scores after one counts towards that
+The surplus collisions are ghosts: what a photon scores after one counts toward that
 collision's derivative alone, and a second ghost ends the walk.
 """
 

@@ -70,7 +70,7 @@ def planned_photons(number: Any) -> int | None:
 
 def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Array]:
     """The job's sums for each photon launched. With no photons they are NaN."""
-    # JAX would differentiate the loop forwards, and miss how the paths change.
+    # JAX would differentiate the loop in forward mode, and miss how the paths change.
     job, walk = forbid_derivative((job, walk), _SECOND_DERIVATIVE)
     mesh = _mesh(walk.fixed_photons)
     arrays, static = eqx.partition((job, walk, seed, count), eqx.is_array)
