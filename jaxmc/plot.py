@@ -188,6 +188,14 @@ def volume_slice(
         log: Whether color gets a log scale. By default it does if no value is
             negative and they span more than a factor of 30, as decaying light does.
         **image: Passed to `ax.imshow`, such as `cmap`, `vmin` and `vmax`.
+
+    Example:
+        ```python
+        mua = np.full((20, 20, 10), 0.01)
+        mua[8:12, :, 4:6] = 0.4
+        tissue = jaxmc.Volume(spacing=0.5, mua=mua, mus=10, g=0.9, n=1.4)
+        jaxmc.plot.volume_slice(tissue, mua, label="mua (1/mm)", unit="mm")
+        ```
     """
     values = _for_each_cell(values, medium, Volume)
     if axis not in tuple(_AXES):

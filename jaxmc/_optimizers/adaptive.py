@@ -59,6 +59,15 @@ def adaptive_sgd(
         repeats: Gradients drawn in a test, each as costly as a step.
         debias: Take the noise out of the mean's squared length. Without this, as in
             the paper, V levels off near `sqrt(repeats)`; with it, at 4 times that.
+
+    Example:
+        ```python
+        optimizer = jaxmc.adaptive_sgd(
+            strategy=3, lipschitz=2.0, gamma=2.0, initial_sample_size=200
+        )
+        state = optimizer.init(jnp.zeros(3))
+        assert jaxmc.sample_size(state) == 200  # photons for the first gradient
+        ```
     """
     if strategy not in (1, 2, 3):
         raise ValueError(f"`strategy` must be 1, 2 or 3, not {strategy!r}.")

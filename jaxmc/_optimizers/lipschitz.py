@@ -133,7 +133,7 @@ def _probe(
     everywhere = _polar(jax.tree.map(jnp.ones_like, state.stiffest_direction))[1]
     old = _choose(first, everywhere, state.stiffest_direction)
     # The last direction alone may point at a parameter that this sample never reaches.
-    # A gradient leans towards all the stiff ones.
+    # A gradient leans toward all the stiff ones.
     new = _polar(_floats(gradient))[1]
     sign = jnp.copysign(1.0, optax.tree.vdot(old, new))
     start = _polar(optax.tree.add_scale(old, sign, new))[1]
