@@ -13,6 +13,7 @@ from . import schedule
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
 from .control import Control, State, choose
 from .discrepancy import Discrepancy, discrepancy
+from .passes import solve_in_passes
 from .sample import SMALLEST_SAMPLE, Sample, draw
 from .scales import typical_sizes
 from .strength import first_strength, rebalanced
@@ -30,6 +31,15 @@ _COARSEST = 2.0**10
 def _finding_grain(state: State) -> Array:
     """The photons that `draw` takes beside its sample, if its first try serves."""
     return jnp.where(state.grain == 0, float(SMALLEST_SAMPLE), 0)
+
+
+def _adapts(problem: Problem, state: State, left: PhotonCount) -> Array:
+    """Whether the strength may change.
+
+    A heavily damped step says nothing of it, and the last steps need it at rest.
+    """
+    is_early = left.rounded() > problem.photons.rounded() / 4
+    return (state.step.damping < 1) & is_early & problem.chooses_strength
 
 
 class LevenbergMarquardt(AbstractMethod):
@@ -147,7 +157,10 @@ class LevenbergMarquardt(AbstractMethod):
             is_pooling=state.is_pooling | plan.is_last,
             is_last=plan.is_last,
         )
-        step, review, kept = solver.solve(keys[3], sub, state.solver)
+        adapts = _adapts(problem, state, photons_left)
+        step, review, kept = solve_in_passes(
+            solver, keys[3], sub, (state.step, state.solver), adapts
+        )
         step = step._replace(noise_gain=step.noise_gain + weighting.loss_of_rounding)
 
         # A lucky sample could refuse every step, so after two its point is tried again.
@@ -245,10 +258,7 @@ class LevenbergMarquardt(AbstractMethod):
         step = state.step
         if not problem.chooses_strength:
             return step.strength
-        # A heavily damped step says nothing of it, and the last steps need it at rest.
-        is_open = (step.damping < 1) & (left.rounded() > problem.photons.rounded() / 4)
-        strength = jnp.where(
-            is_open, rebalanced(step.strength, step.imbalance), step.strength
-        )
+        changed = rebalanced(step.strength, step.imbalance)
+        strength = jnp.where(_adapts(problem, state, left), changed, step.strength)
         first = first_strength(problem, key, state.sample.point, step.scale, state.loss)
         return jnp.where(strength > 0, strength, first)
