@@ -23,6 +23,9 @@ import jaxmc
 from jaxmc._transport.lane import STEPS_PER_BLOCK
 from jaxmc._transport.settings import for_gpu
 
+# Before the first array, or the plugin would look for a GPU and its libraries.
+jax.config.update("jax_platforms", "cpu")
+
 MOST_LAUNCHES = 2.5  # a step
 # NVIDIA's figures for the 40 GB card, under the names of XLA's GpuDeviceInfoProto.
 A100 = {
@@ -211,5 +214,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_platforms", "cpu")
     main()
