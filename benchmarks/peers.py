@@ -64,6 +64,12 @@ def _read_bnii(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     return values.reshape(shape)
 
 
+def _shapes(labels: np.ndarray) -> dict | list:
+    if not labels.any():
+        return [{"Grid": {"Tag": 1, "Size": labels.shape}}]
+    return {"_ArraySize_": labels.shape, "_ArrayData_": (labels + 1).ravel().tolist()}
+
+
 def umcx(program: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
     """Its own clock is used, which leaves out reading and writing."""
     kind, position, edge1, edge2 = _mcx_source(case)
@@ -80,10 +86,7 @@ def umcx(program: str, case: Voxels, n_photons: int, repeats: int) -> Measured:
             "LengthUnit": case.spacing,
         },
         "Optode": {"Source": source | {"Param1": edge1, "Param2": edge2}},
-        "Shapes": {
-            "_ArraySize_": case.labels.shape,
-            "_ArrayData_": (case.labels + 1).ravel().tolist(),
-        },
+        "Shapes": _shapes(case.labels),
     }
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -1,11 +1,12 @@
 """Time and memory against the number of photons and of voxels.
 
-    python benchmarks/scale.py
+    python benchmarks/scale.py [--umcx PATH]
 
 Each row is a process of its own, so that its peak memory is its alone.
 """
 
 import argparse
+import os
 import resource
 import subprocess
 import sys
@@ -13,6 +14,8 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import peers
+from cases import VOLUMES
 from speed import describe_machine, seconds
 
 import jaxmc
@@ -54,25 +57,36 @@ def cube(side: int, gradient: bool, n_photons: int = 300_000) -> str:
     run = jax.jit(jax.value_and_grad(total) if gradient else total)
     mua = jnp.full((side,) * 3, 0.005)
     seconds(run, mua, 10)
-    time = seconds(run, mua, n_photons)
+    time = seconds(run, mua, n_photons, repeats=3)
     kind = "value and gradient" if gradient else "value"
     return f"{side}^3 voxels, {kind}: {1e6 * time / n_photons:.1f} µs a photon"
 
 
+def umcx_cube(program: str, side: int, n_photons: int = 300_000) -> str:
+    labels, middle = np.zeros((side,) * 3, np.uint8), (side / 2, side / 2)
+    case = VOLUMES["cube60"]._replace(labels=labels, spacing=60 / side, beam=middle)
+    rate, _ = peers.umcx(program, case, n_photons, repeats=0)
+    return f"{side}^3 voxels, umcx: {1e6 / rate:.1f} µs a photon"
+
+
+SIDES = 60, 128, 256
 ROWS = [(absorber, 10**power) for power in range(5, 10)] + [
-    (cube, side, gradient) for side in (60, 128, 256) for gradient in (False, True)
+    (cube, side, gradient) for side in SIDES for gradient in (False, True)
 ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--row", type=int, help="run this row alone")
+    parser.add_argument("--umcx", type=os.path.abspath, metavar="PATH")
     args = parser.parse_args()
     jaxmc.use_all_cores()
     if args.row is None:
         print(describe_machine(), flush=True)
         for row in range(len(ROWS)):
             subprocess.run([sys.executable, __file__, "--row", str(row)], check=True)
+        for side in SIDES if args.umcx else ():
+            print(umcx_cube(args.umcx, side))
     else:
         measure, *arguments = ROWS[args.row]
         print(f"{measure(*arguments)}; peak {peak_gigabytes():.2f} GB")
