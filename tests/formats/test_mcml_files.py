@@ -6,16 +6,15 @@ import io
 import random
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
+from noise import DATA
 
 import jaxmc
 from jaxmc._formats.mcml.conventions import BinnedPower, grid_resolves_layers, to_output
 from jaxmc._formats.mcml.mco import write_mco
 
-DATA = Path(__file__).parent / "data"
 MCI = (DATA / "covered_tissue.mci").read_text()
 MCO = (DATA / "covered_tissue.mco").read_text()
 FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:-1]

@@ -10,11 +10,10 @@ import nibabel
 import numpy as np
 import pytest
 from mcx_inputs import changed, save
+from noise import DATA
 
 from jaxmc._commands import main as commands
 from jaxmc._commands import mcx as command
-
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture

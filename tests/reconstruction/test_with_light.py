@@ -40,7 +40,7 @@ def test_adjoint_photons_are_charged_for_each_row():
 
 
 def test_a_half_space_from_mcmls_radial_reflectance():
-    file = Path(__file__).parent / "data" / "half_space_reflectance.json"
+    file = Path(__file__).parents[1] / "data" / "half_space_reflectance.json"
     case = json.loads(file.read_text())
     rings = jaxmc.Reflectance(radii=case["radii"])
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from noise import DATA
 
 import jaxmc
 from jaxmc._commands import mcml as command
@@ -18,7 +19,6 @@ from jaxmc._formats.mcml.conventions import BinnedPower, to_output
 from jaxmc._formats.mcml.run import Layer
 from jaxmc._formats.mcml.simulation import simulate_run
 
-DATA = Path(__file__).parent / "data"
 PUBLISHED = json.loads((DATA / "mcml_published.json").read_text())
 COVERED = jaxmc.read_mco(DATA / "covered_tissue.mco")
 FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:-1]

@@ -18,7 +18,7 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 import jaxmc
 from jaxmc._reconstruction import host
 
-HERE = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 TRUTH = np.resize(PROFILE, 40)
 PROBLEM = {
     "key": jax.random.key(0),
@@ -91,7 +91,8 @@ def test_ctrl_c_leaves_the_fit_so_far_and_it_resumes(name, tmp_path, monkeypatch
 CHILD = """
 import io, os, signal, sys
 import numpy as np
-import conftest, jaxmc, test_checkpoints
+import conftest, jaxmc
+from reconstruction import test_checkpoints
 from jaxmc._reconstruction import checkpoint, host
 
 host._WRITING_SHARE = float("inf")
@@ -121,7 +122,7 @@ def test_a_fit_killed_twice_ends_as_an_unbroken_one(finished, tmp_path):
     path = tmp_path / "fit.npz"
     for moment, steps in (("between", 4), ("during", 8)):
         command = [sys.executable, "-c", CHILD, str(path), moment]
-        child = subprocess.run(command, cwd=HERE, capture_output=True, timeout=300)
+        child = subprocess.run(command, cwd=TESTS, capture_output=True, timeout=300)
         assert child.returncode == -signal.SIGKILL, child.stderr.decode()
         assert len(jaxmc.Fit.load(path).history.loss) == steps
     assert len(list(tmp_path.iterdir())) == 2  # The torn file is beside the good one.
@@ -237,7 +238,7 @@ def test_pytrees_and_modules_survive_saving(tmp_path):
 
 def test_a_file_of_format_version_1_still_loads():
     # Written by jaxmc 0.1.0: a fit of `noisy(lambda params: params)` to these values.
-    fit = jaxmc.Fit.load(HERE / "data" / "fit_version_1.npz")
+    fit = jaxmc.Fit.load(TESTS / "data" / "fit_version_1.npz")
     np.testing.assert_allclose(fit.params["mua"], [0.1, 0.4], rtol=0.02)
     np.testing.assert_allclose(fit.params["gain"], 3.0, rtol=0.02)
     assert (fit.status, fit.method) == ("converged", "GaussNewton")
@@ -261,7 +262,9 @@ VERSION_1 = {
 
 
 def copy_of_version_1(name, folder):
-    return Path(shutil.copy(HERE / "data" / f"checkpoint_version_1_{name}.npz", folder))
+    return Path(
+        shutil.copy(TESTS / "data" / f"checkpoint_version_1_{name}.npz", folder)
+    )
 
 
 @pytest.mark.parametrize("name", VERSION_1)
