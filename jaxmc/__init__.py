@@ -1,12 +1,15 @@
 """Monte Carlo light transport in tissue that JAX can jit, vmap and differentiate."""
 
+# A function that has its module's name comes from that module, or the API reference
+# would show the module in its place.
 from . import plot, spectra, typing
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._formats.mcx import McxScene, read_mcx
 from ._formats.nifti import read_nifti
 from ._imaging import qpat, umot
 from ._losses import least_squares, poisson_loss, tikhonov, total_variation
-from ._methods import AbstractMethod, GaussNewton, MatrixFree, precondition
+from ._methods import AbstractMethod, GaussNewton, MatrixFree
+from ._methods.precondition import precondition
 from ._optimizers import (
     adapt_sample_size,
     adaptive_sgd,
@@ -17,7 +20,8 @@ from ._optimizers import (
     sample_size,
     track_average,
 )
-from ._reconstruction import Fit, reconstruct
+from ._reconstruction import Fit
+from ._reconstruction.reconstruct import reconstruct
 from ._scene import (
     Absorption,
     AbstractAbsorptionTally,
@@ -56,8 +60,8 @@ from ._simulation import (
     PathReplay,
     Status,
     fluence,
-    simulate,
 )
+from ._simulation.simulate import simulate
 from ._transport import use_all_cores
 
 __version__ = "0.2.0"
