@@ -94,13 +94,17 @@ class Case(NamedTuple):
     model: Callable[..., Any]
     shape: tuple[int, ...] = CUBE
     gpus: int = 1
+    most_in_tail: float = MOST_LAUNCHES
 
 
 CASES = {
     "cube-gradient": Case(with_gradient(cube, "fluence")),
     "gated-cube": Case(gated_cube),
     "body-gradient": Case(with_gradient(body, "tallies")),
-    "tissues-gradient": Case(with_gradient(tissues, "fluence"), (3, 2)),
+    # Where the index varies, XLA splits the narrow pool's step into two kernels.
+    "tissues-gradient": Case(
+        with_gradient(tissues, "fluence"), (3, 2), most_in_tail=3.25
+    ),
     "slab": Case(slab, (80,)),
     "two-gpus": Case(slab, (80,), gpus=2),
 }
@@ -196,7 +200,8 @@ def faults(name: str) -> list[str]:
         steps = pools[lanes].blocks_per_check * STEPS_PER_BLOCK
         each = launches / steps
         print(f"  {lanes:6} lanes: {each:.2f} launches a step, {steps} steps a wait")
-        if not 1 <= each <= MOST_LAUNCHES:
+        most = MOST_LAUNCHES if lanes == wide.lanes else CASES[name].most_in_tail
+        if not 1 <= each <= most:
             found.append(f"a step of {lanes} lanes takes {each:.2f} launches")
     return found
 

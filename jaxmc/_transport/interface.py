@@ -53,7 +53,10 @@ def meet_interface(
     """
     on_wall = (False,) * (len(photon.direction) - len(origin)) + crossed
     # Compared, as a quotient of equal indices may be computed a rounding off 1.
-    ratio = once(jnp.where(indices[0] != indices[1], indices[0] / indices[1], 1))
+    # The draw is always below 2. Without it the ratio keeps a look-up's shape, which
+    # splits a GPU's step into two kernels.
+    differ = (indices[0] != indices[1]) & (draw < 2)
+    ratio = once(jnp.where(differ, indices[0] / indices[1], 1))
     cosine = once(jnp.abs(sum(map(jnp.where, on_wall, photon.direction, (0, 0, 0)))))
     chance, refracted = fresnel(cosine, ratio)
     onward = once(jnp.where(draw < chance, -cosine, refracted))  # the new cosine
