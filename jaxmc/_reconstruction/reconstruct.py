@@ -102,7 +102,7 @@ def reconstruct(
             return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
 
 
-        data = forward(jax.random.key(0), jnp.array([0.02, 0.3, 0.05, 0.1]), 1e5)
+        data = forward(jax.random.key(0), jnp.array([0.02, 0.3, 0.05, 0.1]), 1e6)
         fit = jaxmc.reconstruct(jax.random.key(1), forward, data, jnp.full(4, 0.1), 1e5)
         print(fit.status, fit.params, fit.standard_error)
         ```

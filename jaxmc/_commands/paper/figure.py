@@ -38,5 +38,5 @@ def save_figure(path: Path, outcomes: list[Outcome]) -> None:
             values = outcome.history[name]
             axes.loglog(np.arange(1, len(values) + 1), values, linewidth=0.8)
         axes.set(xlabel="step", ylabel=label)
-    figure.legend(loc="outside uppercenter", ncols=2, frameon=False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(path, dpi=100)
