@@ -46,9 +46,9 @@ def table2(keys: list[jax.Array]) -> None:
 
 def strategies(keys: list[jax.Array]) -> None:
     """Beside a fixed sample, on an easy cell and a hard one."""
-    for strategy in (3, 1, 2, None):
+    for strategy, steps in (3, 1), (1, 1), (2, 1), (None, 400), (None, 5000):
         for setup in TABLE_2[4], TABLE_2[8]:
-            report(replace(setup, strategy=strategy), keys)
+            report(replace(setup, strategy=strategy, baseline_steps=steps), keys)
 
 
 def absorbed(key: jax.Array, mua: Any, n_photons: Any) -> jax.Array:

@@ -15,6 +15,8 @@ from .refresh import Metric
 # Damped by 1 + variance / _ROOM, an unknown jitters with a variance of under half of
 # _ROOM times the step size: by a fifth of its scale at a step of 1 / 2.
 _ROOM = 0.4**2
+# A cell of a large map jitters alone, which bends the light far less.
+_ROOM_OF_CELL = 0.6**2
 # A direction that is spread over many unknowns may have this many doublings more room.
 _WIDENINGS = 8
 # A mean step counts as far as it exceeds this many of its standard errors.
@@ -49,7 +51,9 @@ def damping_for_noise(
     # Far from its optimum, an unknown's noise is in proportion to its step.
     sure = mean**2 - ratio(_STANDARD_ERRORS**2 * variance, count)
     reached = (jnp.sum(gradients != 0, 0).astype(float) + 1) / (count + 1)
-    factor = (1 + variance / jnp.maximum(_ROOM, sure)) / reached**_SELDOM_REACHED
+    factor = (
+        1 + variance / jnp.maximum(_ROOM_OF_CELL, sure)
+    ) / reached**_SELDOM_REACHED
     soft = _along_directions(curvature.soft, gradients, known)[0]
     return jnp.concatenate([stiffness * (factor - 1), soft]), jnp.mean(variance)
 

@@ -17,7 +17,7 @@ from .._optimizers import PreconditionState, photons_spent, sample_size
 from .._optimizers.arguments import require
 from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if, scales
 from .._problem import Forward, Layout, Problem
-from .curvature import Sketch, no_curvature
+from .curvature import no_curvature
 from .damping import damping_for_noise, limited_step, solve
 from .refresh import Metric, Objective, refresh
 
@@ -40,8 +40,6 @@ _LEAST_SAMPLE = 1 / 4
 # But it need not pass this share of them. It then doubles in about 60 steps, which the
 # parameters can follow.
 _ENOUGH_SAMPLE = 1 / 100
-# The steps of a sketched matrix fall short, so it needs more of them.
-_ENOUGH_FOR_SKETCH = 1 / 200
 # A start is too dark while its maps would fit best with this share less absorption.
 # One step takes off at most three quarters.
 _TOO_DARK, _LIGHTENING = 0.3, 0.75
@@ -155,9 +153,7 @@ def precondition(
         )
         bounds = (0.0, 0.0) if _fit is None else (_fit.lower, _fit.upper)
         updates, damping, noise, memory = _step(updates, params, memory, bounds)
-        is_sketch = isinstance(memory.metric.curvature, Sketch)
-        enough = _ENOUGH_FOR_SKETCH if is_sketch else _ENOUGH_SAMPLE
-        share = jnp.minimum(_LEAST_SAMPLE * noise, enough)
+        share = jnp.minimum(_LEAST_SAMPLE * noise, _ENOUGH_SAMPLE)
         updates, inner_state = wrapped.update(
             updates,
             state.inner_state,

@@ -6,9 +6,6 @@ From Macdonald, Arridge and Powell, J. Biomed. Opt. 25(8) 085002 (2020).
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-# The paper's baseline took "hundreds of iterations"; ours shares a budget among these.
-BASELINE_STEPS = 400
-
 
 class Published(NamedTuple):
     steps: int
@@ -31,6 +28,8 @@ class Setup:
     gamma: float = 10.0
     test_every: int = 10
     repeats: int = 100
+    # The paper's baseline took "hundreds of iterations". Ours has the budget in these.
+    baseline_steps: int = 400
     unbiased: bool = False
     preconditioned: bool = False
     published: Published | None = None
@@ -39,7 +38,7 @@ class Setup:
     def initial_sample_size(self) -> int:
         photons = self.first_photons
         if self.strategy is None:
-            photons = max(photons, self.budget // BASELINE_STEPS)
+            photons = max(photons, self.budget // self.baseline_steps)
         return photons // 2
 
     @property
