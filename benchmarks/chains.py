@@ -125,7 +125,7 @@ def volume(keys: list[jax.Array]) -> None:
         method = jaxmc.precondition(strategy_3(2.0), absorbed, weights=weights)
         return descend_volume(key, method, weights, 2e7)
 
-    for power, some in (1, keys), (2, keys[:1]):
+    for power, some in (1, keys), (0, keys[:1]), (2, keys[:1]):
         print(f"weights 1 / data**{power}")
         report_volume(partial(run, weights=VOLUME["absorbed"] ** -power), some)
 

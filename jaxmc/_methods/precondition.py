@@ -93,7 +93,8 @@ def precondition(
     Args:
         inner: An optimizer that carries a sample size.
         forward: The model, `forward(key, params, n_photons)`.
-        weights: Those given to `least_squares`.
+        weights: Those given to `least_squares`. For a volume's QPAT use `1 / data`:
+            `1 / data**2` drowns bright voxels in the noise of dim ones.
         penalty: A function of the parameters that the loss adds, with its strength.
             `reconstruct` supplies its own weights and penalty in place of these two.
 
