@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jaxmc._compiler import options_for_one_use
+from jaxmc._reconstruction import programs
 from jaxmc._transport.tuning import keep_loops_rolled
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -19,6 +21,14 @@ _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: "backend_compile" in event and _compiled.append(event)
 )
+
+
+@pytest.fixture(scope="module")
+def unoptimized():
+    """Halves the compilation of fits, for modules whose models have no long walk."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "quick_options", options_for_one_use)
+        yield
 
 
 @pytest.fixture
