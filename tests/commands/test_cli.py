@@ -39,7 +39,7 @@ def test_version_and_help(capsys):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("mcx", "jaxmc: .*invalid choice"),
+        ("mmc", "jaxmc: .*invalid choice"),
         ("mcml", "jaxmc mcml: .*FILE.mci"),
         ("mcml absent.mci", "jaxmc mcml: absent.mci: No such file"),
         ("mcml .", r"jaxmc mcml: \.: "),

@@ -19,6 +19,8 @@ from jaxmc._formats.mcml.conventions import BinnedPower, to_output
 from jaxmc._formats.mcml.run import Layer
 from jaxmc._formats.mcml.simulation import simulate_run
 
+pytestmark = pytest.mark.slow
+
 PUBLISHED = json.loads((DATA / "mcml_published.json").read_text())
 COVERED = jaxmc.read_mco(DATA / "covered_tissue.mco")
 FIELDS = [field.name for field in dataclasses.fields(jaxmc.McmlOutput)][1:-1]

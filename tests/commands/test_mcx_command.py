@@ -15,6 +15,8 @@ from noise import DATA
 from jaxmc._commands import main as commands
 from jaxmc._commands import mcx as command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def mcx(tmp_path, monkeypatch, capsys):

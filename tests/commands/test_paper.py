@@ -14,6 +14,8 @@ import jaxmc
 from jaxmc._commands import paper as command
 from jaxmc._commands.phantom import Phantom, load_phantom
 
+pytestmark = pytest.mark.slow
+
 
 def paper(*words):
     parser = argparse.ArgumentParser()

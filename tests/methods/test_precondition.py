@@ -12,6 +12,8 @@ from jaxmc._jacobians import Linear
 from jaxmc._methods import curvature
 from jaxmc._reconstruction import host
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 KEY = jax.random.key(0)
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import jaxmc
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 RUNS, STEPS, SIZE = 8, 400, 50
 
 

@@ -9,6 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxmc
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 TESTS = dict(initial_sample_size=4, test_every=5, repeats=12)
 STEPS = 40
 

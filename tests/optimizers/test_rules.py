@@ -9,6 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxmc
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 MEAN = np.array([3.0, 0.0, 4.0, 0.0], np.float32)
 SIGMA = np.array([100.0, 200.0, 50.0, 100.0], np.float32)  # of one photon
 SIZE = 400

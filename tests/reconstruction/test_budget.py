@@ -13,7 +13,7 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 import jaxmc
 from jaxmc._reconstruction import host
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)

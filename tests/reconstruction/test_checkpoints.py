@@ -18,7 +18,7 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 import jaxmc
 from jaxmc._reconstruction import host
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 TESTS = Path(__file__).parents[1]
 TRUTH = np.resize(PROFILE, 40)
 PROBLEM = {
@@ -114,7 +114,7 @@ def counted_write(*arguments):
     write(*arguments)
 
 checkpoint.Checkpoint.write = counted_write
-conftest.programs.quick_options = conftest.options_for_one_use
+conftest.jax.config.update("jax_disable_most_optimizations", True)
 jaxmc.reconstruct(**test_checkpoints.PROBLEM, checkpoint=sys.argv[1])
 """
 

@@ -8,6 +8,8 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error, white
 
 import jaxmc
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
+
 KEY = jax.random.key(0)
 
 

@@ -12,6 +12,8 @@ from scipy import ndimage
 import jaxmc
 from jaxmc._transport.devices import most_devices
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 SHAPE = 10, 8, 8
 LAMP = jaxmc.Rectangle(corner=(0, 0, 0), edge1=(10, 0, 0), edge2=(0, 8, 0))

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxmc
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)

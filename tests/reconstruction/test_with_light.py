@@ -11,6 +11,8 @@ import pytest
 import jaxmc
 from jaxmc._commands.phantom import load_phantom
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

@@ -7,6 +7,8 @@ from noise import KEY, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 TISSUE = {"mua": 0.3, "mus": 4.0, "g": 0.7, "n": 1.4}
 EVERY_RADIUS = [0, 0.1, 0.5, 2, np.inf]
 

@@ -8,6 +8,8 @@ from noise import KEY, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 SHAPE, SIDES = (5, 4, 6), np.array([0.5, 0.7, 0.3])
 PADDING = ((2, 1), (1, 3), (3, 2))
 SHIFT, SIZE = SIDES * np.array(PADDING)[:, 0], SIDES * SHAPE

@@ -17,6 +17,8 @@ from jaxmc._simulation.diffusion.preconditioner import Layered
 from jaxmc._simulation.diffusion.stencil import Stencil
 from jaxmc._simulation.request import Request, requested
 
+pytestmark = pytest.mark.slow
+
 DIFFUSION = jaxmc.Diffusion()
 
 

@@ -10,6 +10,8 @@ import jaxmc
 from jaxmc._jacobians import DiffusionJacobian, WholeJacobian
 from jaxmc._simulation import DiffusionGuide
 
+pytestmark = pytest.mark.slow
+
 DIFFUSION, C = jaxmc.Diffusion(), 299.792458
 POINTS = np.moveaxis(np.indices((12, 10, 8)) + 0.5, 0, -1) * 1.5
 AIR = np.linalg.norm(POINTS - [9, 7.5, 11], axis=-1) > 10

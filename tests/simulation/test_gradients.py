@@ -8,6 +8,8 @@ from noise import KEY, SLAB, Estimate, assert_agrees, estimate, excess
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 WEIGHTS = np.float32(SLAB["weights"])
 FIELDS = ("mua", "mus", "g")
 

@@ -11,6 +11,8 @@ from noise import KEY, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 ABSORBED = 0.632121
 both_media = pytest.mark.parametrize("kind", ["slab", "volume"])
 

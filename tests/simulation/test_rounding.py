@@ -8,6 +8,8 @@ from scipy import special
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 
 def fresnel(cosine, n):
     inner = np.sqrt(1 - (1 - cosine**2) / n**2)

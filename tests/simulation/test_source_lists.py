@@ -7,6 +7,8 @@ from noise import KEY, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 
 def absorber(mua=0.2):
     return jaxmc.Volume(spacing=1, mua=mua, mus=0, g=0, shape=(4, 3, 5))

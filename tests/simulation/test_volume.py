@@ -7,6 +7,8 @@ from noise import DATA, KEY, SLAB, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 RADIUS = np.sqrt(((np.indices((60, 60, 60)) - 29.5) ** 2).sum(0))
 # Rows of mua, mus, g and n for the box and the sphere; the sphere's radius; the beam's
 # x and y; the percentage absorbed. From umcx, with 0.03 points of noise.

@@ -18,6 +18,8 @@ import jaxmc
 from jaxmc._transport import devices, platforms, settings, tuning
 from jaxmc._transport.sums import Deposit, Sum
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = ("XLA_FLAGS", "JAX_NUM_CPU_DEVICES")
 UNTUNED = {name: value for name, value in os.environ.items() if name not in SETTINGS}
 
