@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._checks import NONNEGATIVE, POSITIVE, Rule
 from ..limits import check_voxels
 from ..nifti.labels import as_labels, read_nifti
 from ..text import quoted
@@ -113,13 +114,13 @@ def _read_media(domain: Section) -> np.ndarray:
 def _checked(values: np.ndarray, name: Any) -> np.ndarray:
     """Checks rows of the first few properties, and takes out what a `Volume` lacks."""
     rules = (
-        ("finite and not negative", lambda x: (x >= 0) & (x < math.inf)),
-        ("finite and not negative", lambda x: (x >= 0) & (x < math.inf)),
-        ("from -1 to 1", lambda x: abs(x) <= 1),
-        ("finite and positive", lambda x: (x > 0) & (x < math.inf)),
+        NONNEGATIVE,
+        NONNEGATIVE,
+        Rule(lambda x: abs(x) <= 1, "from -1 to 1"),
+        POSITIVE,
     )
     columns = np.moveaxis(values, -1, 0)
-    for key, column, (demand, rule) in zip(PROPERTIES, columns, rules, strict=False):
+    for key, column, (rule, demand) in zip(PROPERTIES, columns, rules, strict=False):
         if not (holds := rule(column)).all():
             place = tuple(map(int, np.unravel_index(np.argmin(holds), holds.shape)))
             raise ValueError(

@@ -146,8 +146,12 @@ class FrequencyResolved(_Resolved):
     def bin(self, event: Event, geometry: Geometry) -> Array:
         return self.tally._bins(event, geometry)
 
+    def _phasors(self, event: Event) -> Array:
+        """The real part at each frequency, then the imaginary."""
+        return jnp.concatenate(turned_by(-self.frequencies * self._time(event)))
+
     def _weights(self, event: Event, geometry: Geometry) -> Array:
-        phasor = jnp.concatenate(turned_by(-self.frequencies * self._time(event)))
+        phasor = self._phasors(event)
         inner = self.tally._weights(event, geometry)
         return phasor if inner is None else jnp.outer(inner, phasor).ravel()
 

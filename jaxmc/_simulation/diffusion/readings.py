@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from ..._physics.directions import turned_by
 from ..._scene import (
-    Event,
     FaceImage,
     FiberDetector,
     FrequencyResolved,
@@ -50,11 +49,6 @@ def stripes_at(
     """The cosine and the sine of each stripe's phase, along a new first axis."""
     center = geometry.top_center if tally.center is None else tally.center
     return turned_by(jnp.multiply.outer(tally.frequencies, x - center[0]))
-
-
-def _phasors(tally: FrequencyResolved, event: Event) -> Array:
-    """The real part at each frequency, then the imaginary."""
-    return jnp.concatenate(turned_by(-tally.frequencies * tally._time(event)))
 
 
 class Readings(Forward):
@@ -148,7 +142,7 @@ class Readings(Forward):
         squares = [track**2] * self.squares
         deposits["track"] = Deposit(leg.cell, jnp.stack(columns + squares))
         for name, tally in self.modulated.items():
-            phasors = _phasors(tally, walk.event(photon, jnp.int32(-1), leg.ahead))
+            phasors = tally._phasors(walk.event(photon, jnp.int32(-1), leg.ahead))
             parts = jnp.concatenate([part * phasors for part in flow])
             deposits[f"wave {name}"] = Deposit(feeder, parts)
         for name, tally in self.striped.items():
@@ -173,6 +167,6 @@ class Readings(Forward):
         deposits["outflow"] = Deposit(cell, photon.weight)
         for name, tally in self.modulated.items():
             if self.squares and tally._sees is Sees.EXIT:
-                phasors = _phasors(tally, walk.event(photon, fate))
+                phasors = tally._phasors(walk.event(photon, fate))
                 deposits[f"outflow {name}"] = Deposit(cell, photon.weight * phasors)
         return memory, deposits | self._feeds(walk, hits, cell, photon.weight)
