@@ -22,7 +22,8 @@ def measure(mua, key, n_photons=3001):
 
 def both(mua, key):
     value, gradient = jax.value_and_grad(measure)(mua, key)
-    return jnp.append(gradient, value)
+    _, push = jax.linearize(lambda mua: measure(mua, key), mua)
+    return jnp.append(gradient, jnp.stack([value, push(mua)]))
 
 
 def on_mesh(shape, kind):
@@ -68,8 +69,10 @@ def locally():
         def mean(mua, seeds):
             return jax.lax.pmean(measure(mua, jax.random.key(seeds[0])), "a")
 
-        value, gradient = jax.jit(jax.value_and_grad(mean))(MUA, np.zeros(2, np.int32))
-        results["inside a shard_map"] = np.append(gradient, value)
+        seeds = np.zeros(2, np.int32)
+        value, gradient = jax.jit(jax.value_and_grad(mean))(MUA, seeds)
+        slope = jax.jit(lambda x: jax.jvp(lambda y: mean(y, seeds), (x,), (x,))[1])(MUA)
+        results["inside a shard_map"] = np.append(gradient, [value, slope])
     return results
 
 

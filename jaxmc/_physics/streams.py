@@ -89,7 +89,7 @@ def scramble(word: Array) -> Array:
 class Purpose(enum.Enum):
     ROULETTE = 1
     ABSORPTION = 2
-    GHOST = 3
+    VIRTUAL = 3
     SURFACE = 4
 
 

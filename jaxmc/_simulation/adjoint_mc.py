@@ -16,8 +16,8 @@ from .._transport.devices import run
 from .._transport.forward import Forward, moment_degrees
 from .._transport.job import Deposits
 from .._transport.sums import Deposit
-from .._transport.walk import Photon, Walk
-from .pull_back import AbstractPullBack
+from .._transport.walk import Optics, Photon, Walk
+from .photon_rule import AbstractPhotonRule
 from .rule import Outputs, Run
 
 _HIGHEST_ORDER = 64
@@ -58,7 +58,7 @@ def _adjoint_track(setup: Run, worth: Array, order: int) -> Array:
     return track * jnp.reshape(power.sum() / geometry.n**2, (-1, 1))
 
 
-class AdjointMC(AbstractPullBack):
+class AdjointMC(AbstractPhotonRule):
     """The paper's gradient of the fluence by `mua`, from adjoint photons.
 
     It is biased: it takes the radiance as uniform within a cell, and cuts its angular
@@ -102,15 +102,20 @@ class AdjointMC(AbstractPullBack):
                 "free paths thick. Split it, or use PathReplay."
             )
 
-    def _pull_back(
-        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
-    ) -> dict[str, Array]:
+    def _require(self, wanted: list[str]) -> None:
         for name in wanted:
             if name != "mua":
                 raise NotImplementedError(
                     f"AdjointMC gives no derivative by `{name}`. Use "
                     f"adjoint=PathReplay(), or hold `{name}` fixed."
                 )
+
+    def _push_forward(self, setup: Run, change: Optics, like: Outputs) -> Outputs:
+        raise TypeError("AdjointMC has no forward mode. Use adjoint=PathReplay().")
+
+    def _pull_back(
+        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
+    ) -> dict[str, Array]:
         if jax.tree.leaves((cotangent.fates, cotangent.tallies)):
             raise NotImplementedError(
                 "AdjointMC differentiates `fluence` and `absorbed`, but not "

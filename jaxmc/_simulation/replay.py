@@ -2,11 +2,6 @@
 
 The first lap finds a photon's whole score under the cotangent. The second retraces it,
 and credits each flight with the score still to come.
-
-Where `mus` is small or zero, too few photons scatter to show its effect. A gradient by
-`mus` therefore samples collisions at a higher rate, and weights the flights to match.
-The surplus collisions are ghosts: what a photon scores after one counts toward that
-collision's derivative alone, and a second ghost ends the walk.
 """
 
 import math
@@ -19,7 +14,6 @@ from jaxtyping import Array
 
 from .._count import PhotonCount
 from .._physics.arithmetic import once
-from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
 from .._transport.batching import any_in_this_lane
@@ -28,31 +22,18 @@ from .._transport.forward import Hit, exit_hits, fly
 from .._transport.job import Deposits, Job
 from .._transport.sums import Deposit
 from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk
-from .pull_back import AbstractPullBack
+from .collisions import is_virtual, oversampled
+from .photon_rule import AbstractPhotonRule
 from .rule import Outputs, Run
-
-# Collisions sampled, at least, in a crossing of the medium or an absorption length.
-_LEAST_COLLISIONS = 0.25
+from .tangent import push_forward
 
 
 class _Memory(NamedTuple):
     replaying: Array
-    so_far: Array  # the score of this lap, up to any ghost
+    so_far: Array  # the score of this lap, up to any virtual collision
     total: Array  # the same for the whole first lap
-    haunted: Array  # whether it has met a ghost
-    after_ghost: Array  # the first lap's score from then on
-
-
-def _sampling_rate(walk: Walk, photon: Photon, optics: Optics) -> Array:
-    axes = walk.geometry._axes
-    crossings = sum(
-        jnp.abs(u) / (look_up(axis.widths, index) * axis.count)
-        for axis, index, u in zip(
-            axes, photon.cell, photon.direction[-len(axes) :], strict=True
-        )
-    )
-    least = _LEAST_COLLISIONS * jnp.maximum(optics.mua, crossings)
-    return jnp.maximum(optics.mus, least)
+    is_virtual: Array  # whether it has had one
+    after_virtual: Array  # the first lap's score from then on
 
 
 class _Replay(Job):
@@ -87,8 +68,8 @@ class _Replay(Job):
         if "mus" not in self.wanted:
             return memory._replace(so_far=memory.so_far + score)
         return memory._replace(
-            so_far=memory.so_far + jnp.where(memory.haunted, 0, score),
-            after_ghost=memory.after_ghost + jnp.where(memory.haunted, score, 0),
+            so_far=memory.so_far + jnp.where(memory.is_virtual, 0, score),
+            after_virtual=memory.after_virtual + jnp.where(memory.is_virtual, score, 0),
         )
 
     def advance(
@@ -97,8 +78,7 @@ class _Replay(Job):
         cell = walk.flat_cell(photon)
         true = sampled = walk.optics_at(cell)
         if "mus" in self.wanted:
-            rate = _sampling_rate(walk, photon, true)
-            sampled = Optics(true.mua + (true.mus - rate), rate, true.g)
+            sampled = oversampled(walk, photon, true)
         leg = fly(walk, photon, self.tallies, sampled)
         moved, flight, track = leg.moved, leg.flight, once(leg.track)
 
@@ -122,15 +102,16 @@ class _Replay(Job):
             slope = jax.grad(walk.phase_function.log_density, 1)(flight.cosine, true.g)
             gradients["g"] = jnp.where(flight.scattered, slope * to_come, 0)
         if "mus" in self.wanted:
-            chance = side_uniform(photon.stream, Purpose.GHOST)
-            ghost = flight.scattered & (chance * sampled.mus > true.mus)
-            gained = jnp.where(ghost & (moved.weight > 0), memory.after_ghost, to_come)
+            virtual = is_virtual(photon, flight, true, sampled)
+            gained = jnp.where(
+                virtual & (moved.weight > 0), memory.after_virtual, to_come
+            )
             gradients["mus"] = (
                 jnp.where(flight.scattered, gained / sampled.mus, 0) - lost
             )
-            ends = ghost & (memory.haunted | memory.replaying)
+            ends = virtual & (memory.is_virtual | memory.replaying)
             moved = moved._replace(weight=jnp.where(ends, 0, moved.weight))
-            memory = memory._replace(haunted=memory.haunted | ghost)
+            memory = memory._replace(is_virtual=memory.is_virtual | virtual)
         values = (gradients[name] for name in self.wanted)
         deposit = Deposit(
             cell, tuple(jnp.where(memory.replaying, x, 0) for x in values)
@@ -151,8 +132,8 @@ class _Replay(Job):
             replaying=memory.replaying ^ ended,
             so_far=jnp.where(ended, 0, memory.so_far),
             total=jnp.where(ended, whole.so_far, memory.total),
-            haunted=memory.haunted & ~ended,
-            after_ghost=whole.after_ghost,
+            is_virtual=memory.is_virtual & ~ended,
+            after_virtual=whole.after_virtual,
         ), {}
 
     def needs_lap(self, memory: _Memory) -> Array | bool:
@@ -161,15 +142,20 @@ class _Replay(Job):
         if self.cotangent.track is not None or not by_exits:
             return True
         # The rows of a Jacobian must agree, or they could not share their photons.
-        return any_in_this_lane((memory.total != 0) | (memory.after_ghost != 0))
+        return any_in_this_lane((memory.total != 0) | (memory.after_virtual != 0))
 
 
-class PathReplay(AbstractPullBack):
-    """Unbiased gradients by `mua`, `mus` and `g`, through every output of `simulate`.
+class PathReplay(AbstractPhotonRule):
+    """Unbiased derivatives by `mua`, `mus` and `g`, through every output of `simulate`.
 
     The backward pass walks `n_photons / 2` new photons twice each, so its memory does
     not grow with their number or their paths. The rows of `jax.jacrev` share them.
+    Forward mode walks the forward run's own photons once more, for all the columns of
+    `jax.jacfwd`.
     """
+
+    def _push_forward(self, setup: Run, change: Optics, like: Outputs) -> Outputs:
+        return push_forward(setup, change, like)
 
     def _pull_back(
         self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]

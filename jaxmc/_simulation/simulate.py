@@ -158,9 +158,9 @@ def simulate(
 ) -> Light:
     """Simulates the light of a source of unit power in a medium.
 
-    It works under `jit` and `vmap`, and in reverse mode by the medium's `mua`, `mus`
-    and `g`. Bad input raises an error if it is concrete. If it is traced, values and
-    gradients are NaN and `Light.status` says why.
+    It works under `jit` and `vmap`, and in forward and reverse mode by the medium's
+    `mua`, `mus` and `g`. Bad input raises an error if it is concrete. If it is traced,
+    values and gradients are NaN and `Light.status` says why.
 
     Args:
         key: A JAX key. The same key gives the same result.
@@ -173,7 +173,7 @@ def simulate(
         tallies: Further measurements: a tally such as `Reflectance`, or any pytree
             of them.
         adjoint: How gradients are estimated: `PathReplay()`, `AdjointMC()` or
-            `Diffusion()`. The last also allows forward mode.
+            `Diffusion()`. `AdjointMC` has no forward mode.
         max_steps: The collisions and cell crossings after which a walk is cut, and
             its power counted in `Light.truncated`.
 

@@ -17,7 +17,7 @@ from .platforms import run_pool
 from .tuning import usable_cores
 from .walk import Walk
 
-_SECOND_DERIVATIVE = (
+SECOND_DERIVATIVE = (
     "jaxmc supplies first derivatives by mua, mus and g, but no second derivative. "
     "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
 )
@@ -56,6 +56,15 @@ def _mesh(photons: int | None) -> Any:
     return jax.sharding.Mesh(devices, ("photons",))
 
 
+def on_devices_of_run(walk: Walk, tree: Any) -> Any:
+    """Tells JAX of a private mesh beforehand, for a run that is traced only later."""
+    mesh = _mesh(walk.fixed_photons)
+    if not isinstance(mesh, jax.sharding.Mesh):
+        return tree
+    everywhere = jax.NamedSharding(mesh, PartitionSpec())
+    return jax.lax.with_sharding_constraint(tree, everywhere)
+
+
 def planned_photons(number: Any) -> int | None:
     """The count that a program is compiled for, or `None` if it must suit any."""
     if not isinstance(number, int):
@@ -71,7 +80,7 @@ def planned_photons(number: Any) -> int | None:
 def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Array]:
     """The job's sums for each photon launched. With no photons they are NaN."""
     # JAX would differentiate the loop in forward mode, and miss how the paths change.
-    job, walk = forbid_derivative((job, walk), _SECOND_DERIVATIVE)
+    job, walk = forbid_derivative((job, walk), SECOND_DERIVATIVE)
     mesh = _mesh(walk.fixed_photons)
     arrays, static = eqx.partition((job, walk, seed, count), eqx.is_array)
 

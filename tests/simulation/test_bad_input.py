@@ -187,11 +187,6 @@ def test_a_missing_derivative_is_an_error(function, message):
         jax.eval_shape(jax.grad(jax.jit(function)), 0.5)
 
 
-def test_forward_mode_is_an_error():
-    with pytest.raises(TypeError, match="forward-mode"):
-        jax.jacfwd(lambda x: absorbed(slab(mua=x)))(0.5)
-
-
 def test_everyday_types_just_work():
     expected = run(slab(mua=jnp.array([1.0, 2.0])), n_photons=1000).fluence
     for mua, n_photons, key in [

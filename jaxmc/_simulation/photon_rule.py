@@ -1,0 +1,87 @@
+"""Rules whose derivatives walk photons: one walk pushes forward, another pulls back."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._transport.devices import on_devices_of_run
+from .._transport.forward import Forward
+from .._transport.walk import Optics
+from .linear_map import linear_map
+from .rule import AbstractAdjoint, Outputs, Run, walk_forward
+
+
+class AbstractPhotonRule(AbstractAdjoint):
+    """The light's derivative by the optics, in both modes."""
+
+    @property
+    def _order(self) -> int:
+        """The highest angular moment that the forward run must keep for it."""
+        return 0
+
+    def _require(self, wanted: list[str]) -> None:
+        """Raises if it has no derivative by one of these fields of `Optics`."""
+
+    @abc.abstractmethod
+    def _push_forward(self, setup: Run, change: Optics, like: Outputs) -> Outputs:
+        """The change of each output that is not None in `like`."""
+
+    @abc.abstractmethod
+    def _pull_back(
+        self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
+    ) -> dict[str, Array]:
+        """The gradient in every cell, for each field of `Optics` in `wanted`."""
+
+    def _transport(self, optics: Optics, setup: Run) -> Outputs:
+        return _transport(optics, setup, rule=self)
+
+
+def changed_fields(change: Optics) -> list[str]:
+    return [name for name, field in change._asdict().items() if field is not None]
+
+
+@eqx.filter_custom_jvp
+def _transport(optics: Optics, setup: Run, *, rule: AbstractPhotonRule) -> Outputs:
+    return walk_forward(setup.through(optics), Forward(setup.tallies, 0))[0]
+
+
+@_transport.def_jvp
+def _transport_jvp(
+    primals: tuple[Optics, Run],
+    tangents: tuple[Optics, Run],
+    *,
+    rule: AbstractPhotonRule,
+) -> tuple[Outputs, Outputs]:
+    setup, change = primals[1].through(primals[0]), tangents[0]
+    outputs, sums = walk_forward(setup, Forward(setup.tallies, rule._order))
+    if not changed_fields(change):
+        return outputs, jax.tree.map(lambda _: None, outputs)
+    rule._require(changed_fields(change))
+    like = outputs._replace(specular=None)  # the optics do not change it
+    change = on_devices_of_run(setup.walk, change)
+    return outputs, linear_map(_push, _pull, change, like, (rule, setup, sums["track"]))
+
+
+def _push(change: Optics, like: Outputs, rest: Any) -> Outputs:
+    rule, setup, _ = rest
+    return _spoiled_by(change, rule._push_forward(setup, change, like))
+
+
+def _pull(cotangent: Outputs, like: Optics, rest: Any) -> Optics:
+    rule, setup, moments = rest
+    gradients = rule._pull_back(setup, moments, cotangent, changed_fields(like))
+    found = {
+        name: gradient if getattr(like, name).ndim else gradient.sum()
+        for name, gradient in gradients.items()
+    }
+    return like._replace(**_spoiled_by(cotangent, found))
+
+
+def _spoiled_by(given: Any, result: Any) -> Any:
+    """A NaN must show even if no photon came by the bin or cell that holds it."""
+    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
+    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result)
