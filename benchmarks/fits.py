@@ -62,7 +62,7 @@ def with_noise(kind: Kind, size: Any, style: Any) -> Callable[..., Any]:
     def forward(key: Any, x: Any, n_photons: Any) -> Any:
         exact, held = kind.model(x), jax.lax.stop_gradient(x.sum())
         word = jax.lax.bitcast_convert_type(held, jnp.uint32)
-        key = jax.random.fold_in(key, jnp.where(style == 2, word, 0))
+        key = jax.random.fold_in(key, jnp.where(style[0] == 2, word, 0))
         normal = jax.random.normal(key, (exact.size + 1,))
         normal = jnp.where(style == 0, normal[1:], (normal[1:] + normal[0]) / 2**0.5)
         return exact * (1 + size * jnp.sqrt(kind.budget / n_photons) * normal)

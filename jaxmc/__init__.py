@@ -21,6 +21,7 @@ from ._optimizers import (
     track_average,
 )
 from ._reconstruction import Fit
+from ._reconstruction.curve_fit import curve_fit
 from ._reconstruction.reconstruct import reconstruct
 from ._scene import (
     Absorption,
@@ -111,6 +112,7 @@ __all__ = [
     "adapt_sample_size",
     "adaptive_sgd",
     "averaged_params",
+    "curve_fit",
     "estimate_lipschitz",
     "fluence",
     "geometric_sample_size",

@@ -69,6 +69,11 @@ class PhotonCount(eqx.Module):
         even = (self + self) * (times // 2)
         return even + self if times % 2 else even
 
+    def times(self, factor: Array) -> "PhotonCount":
+        """Multiplies by a traced integer."""
+        zero = self - self
+        return jax.lax.fori_loop(0 * factor, factor, lambda _, sum: sum + self, zero)
+
     def __le__(self, other: Any) -> Array:
         other = PhotonCount.of(other)
         tied = self.high == other.high

@@ -245,8 +245,10 @@ def history(
     values = np.asarray(fit.history[quantity], float)
     name = quantity.replace("_", " ")
     ax = _axes(ax)
-    ax.loglog(fit.history["photons"], np.abs(values), **line)
-    ax.set_xlabel("photons spent")
+    photons = np.asarray(fit.history["photons"])
+    steps = np.arange(1, len(values) + 1)  # for `curve_fit`, which has no photons
+    ax.loglog(photons if photons.any() else steps, np.abs(values), **line)
+    ax.set_xlabel("photons spent" if photons.any() else "steps")
     ax.set_ylabel(f"|{name}|" if (values < 0).any() else name)
     if "label" in line:
         ax.legend()

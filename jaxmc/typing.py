@@ -5,7 +5,7 @@ jaxmc makes their instances. Only what their docstrings describe is public.
 
 from ._count import PhotonCount
 from ._formats.mcml.run import Layer
-from ._methods.control import State
+from ._methods.state import State
 from ._problem import Forward, Problem
 from ._reconstruction.fit import History
 from ._scene import Medium

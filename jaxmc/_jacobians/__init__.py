@@ -1,7 +1,14 @@
-"""A model's linearization: by replay, by differences, or by diffusion."""
+"""A model's linearization: by forward mode, replay, differences or diffusion."""
 
+from .dense import DenseJacobian
 from .diffusion import DiffusionJacobian
-from .linear import AbstractJacobian, Linear, Site
-from .whole import WholeJacobian
+from .linear import AbstractJacobian, Allowance, Linear, Site
 
-__all__ = ["AbstractJacobian", "DiffusionJacobian", "Linear", "Site", "WholeJacobian"]
+__all__ = [
+    "AbstractJacobian",
+    "Allowance",
+    "DenseJacobian",
+    "DiffusionJacobian",
+    "Linear",
+    "Site",
+]

@@ -11,24 +11,17 @@ from .._problem import Problem
 from .._simulation import DiffusionGuide, PathReplay
 from .._simulation.request import Request, requested
 from .._simulation.stand_in import StandIn
-from .linear import (
-    FEWEST_PHOTONS,
-    AbstractJacobian,
-    Linear,
-    Site,
-    call_size,
-    dot,
-    ratio,
-)
-from .modes import Mode, both_products, mode_of
-from .whole import FEW_UNKNOWNS, WholeJacobian
+from .dense import FEW_UNKNOWNS, DenseJacobian, require_few_differences
+from .estimate import call_size
+from .linear import AbstractJacobian, Allowance, Linear, Site
+from .modes import Mode, for_each, linearized, mode_of
+from .numerics import dot, ratio
 
 _GUIDED = Request(adjoint=DiffusionGuide())
 _REPLAYED = Request(adjoint=PathReplay())
 _ANY_RULE = Request(adjoint=StandIn())
-# Of the prediction's photons. Noise in a Jacobian slows a fit but hardly moves its
-# end, so pooled predictions give up less.
-_SHARE_IN_SEARCH, _SHARE_IN_POOL = 1 / 4, 1 / 12
+# Of the prediction's photons. Noise in a Jacobian slows a fit but hardly moves its end.
+_SHARE = 1 / 8
 # Two forward and two backward passes: their product is free of their noise.
 _PROBE_CALLS = 4
 # Earlier residuals along which a poor guide is corrected too, as in a Krylov method.
@@ -70,7 +63,7 @@ class DiffusionJacobian(AbstractJacobian):
 
     guided: tuple[int, ...]
     mode: Mode
-    columns: WholeJacobian | None
+    columns: DenseJacobian | None
 
     @staticmethod
     def of(problem: Problem) -> "DiffusionJacobian | None":
@@ -85,17 +78,14 @@ class DiffusionJacobian(AbstractJacobian):
             lacking = tuple(i for i in rest if i in possible)
             if len(layout.indices(lacking)) > FEW_UNKNOWNS:
                 return None
+        require_few_differences(problem, rest)
         with requested(_GUIDED):
             mode = mode_of(
-                lambda key, point, n: problem.predict(key, point, n, guided),
-                problem.model.arguments,
+                lambda *given: problem.predict(*given, guided), model.arguments
             )
         return DiffusionJacobian(
-            guided, mode, WholeJacobian.by_differences(problem, rest) if rest else None
+            guided, mode, DenseJacobian((), rest) if rest else None
         )
-
-    def _calls(self, problem: Problem) -> int:
-        return self.mode.passes + _PROBE_CALLS * bool(problem.model.simulations)
 
     def init(self, problem: Problem) -> Memory:
         has_light = bool(problem.model.simulations)
@@ -103,20 +93,17 @@ class DiffusionJacobian(AbstractJacobian):
         columns = self.columns and self.columns.init(problem)
         return Memory(jnp.array(has_light), residuals, columns)
 
-    def fewest_photons(self, problem: Problem) -> int:
-        columns = self.columns.fewest_photons(problem) if self.columns else 0
-        return FEWEST_PHOTONS * self._calls(problem) + columns
+    def calls(self, problem: Problem) -> int:
+        columns = self.columns.calls(problem) if self.columns else 0
+        probe = _PROBE_CALLS * bool(problem.model.simulations)
+        return self.mode.passes + probe + columns
 
-    def _shares(self, memory: Memory) -> Array:
+    def _parts(self, memory: Memory) -> Array:
         """How many parts the photons are cut into: a pass, a probe, differences."""
         return 1 + memory.is_poor.astype(float) + 2 * bool(self.columns)
 
-    def wanted_photons(
-        self, problem: Problem, memory: Memory, size: Array, is_pooling: Array
-    ) -> Array:
-        share = jnp.where(is_pooling, _SHARE_IN_POOL, _SHARE_IN_SEARCH)
-        wanted = self._shares(memory) * share * size
-        return jnp.maximum(wanted, self.fewest_photons(problem))
+    def wanted(self, memory: Memory, size: Array, pooled: Array) -> Array:
+        return self._parts(memory) * _SHARE * size
 
     def linearize(
         self,
@@ -124,38 +111,36 @@ class DiffusionJacobian(AbstractJacobian):
         key: PRNGKeyArray,
         memory: Memory,
         site: Site,
-        photons: Array,
-        most: Array,
+        allowance: Allowance,
     ) -> tuple[Linear, Memory, PhotonCount]:
-        keys = jax.random.split(key, 3)
+        keys, least = jax.random.split(key, 3), allowance.least_call
         has_light = bool(problem.model.simulations)
         memory = memory._replace(is_poor=memory.is_poor | (site.is_doubted & has_light))
         # Each call gets its fewest photons first, so no part can crowd out another.
-        part = (photons - site.grain * self.fewest_photons(problem)) / self._shares(
-            memory
-        )
-        fewest = site.grain * FEWEST_PHOTONS
-        n_photons = call_size(part + fewest * self.mode.passes, self.mode.passes)
+        part = (allowance.photons - least * self.calls(problem)) / self._parts(memory)
+        n_photons = call_size(least + part / self.mode.passes)
         with requested(_GUIDED):
-            value, push, pull = both_products(
+            value, linear = linearized(
                 lambda point: problem.predict(keys[0], point, n_photons, self.guided),
                 *(site.point, self.mode),
             )
-        slope = site.slope * _brightening(problem, site.prediction, value)
-        linear = Linear(lambda step: slope * push(step), lambda row: pull(slope * row))
+        linear = linear.scaled(_row_factors(problem, site.prediction, value), 1.0)
         spent = PhotonCount.of(n_photons) * self.mode.passes
         if has_light:
-            n_photons = call_size(part + fewest * _PROBE_CALLS, _PROBE_CALLS)
+            n_photons = call_size(least + part / _PROBE_CALLS)
             spent += (PhotonCount.of(n_photons) * _PROBE_CALLS).only_if(memory.is_poor)
             linear, memory = self._probed(
                 problem, keys[1], memory, site, linear, n_photons
             )
         if self.columns:
-            own = 2 * part + site.grain * self.columns.fewest_photons(problem)
-            columns, kept, more = self.columns.linearize(
-                problem, keys[2], memory.columns, site, own, most - spent.rounded()
+            own = allowance._replace(
+                photons=2 * part + least * self.columns.calls(problem),
+                most=allowance.most - spent.rounded(),
             )
-            linear, spent = _sum(linear, columns), spent + more
+            columns, kept, more = self.columns.linearize(
+                problem, keys[2], memory.columns, site, own
+            )
+            linear, spent = linear.plus(columns), spent + more
             memory = memory._replace(columns=kept)
         return linear, memory, spent
 
@@ -168,9 +153,8 @@ class DiffusionJacobian(AbstractJacobian):
         linear: Linear,
         n_photons: Array,
     ) -> tuple[Linear, Memory]:
-        directions = jnp.concatenate(
-            [site.residual[None], site.level[None], memory.residuals]
-        )
+        level = site.slope * site.size
+        directions = jnp.stack([site.residual, level, *memory.residuals])
 
         def probe() -> tuple[Array, Array, Array]:
             rows = _orthonormal(directions)
@@ -181,10 +165,10 @@ class DiffusionJacobian(AbstractJacobian):
                         lambda x: problem.predict(key, x, n_photons, self.guided),
                         site.point,
                     )
-                return jax.vmap(pull)(rows * site.slope[None])[0]
+                return for_each(lambda row: pull(row * site.slope)[0], rows)
 
             true = jax.lax.map(replay, jax.random.split(key)) * site.scale[None, None]
-            assumed = jax.lax.map(linear.pull, rows) * site.scale[None]
+            assumed = jax.lax.map(linear.scaled(site.slope, site.scale).pull, rows)
             correction, is_poor = _compare(problem, true, assumed)
             return rows, ratio(correction, site.scale[None]), is_poor
 
@@ -195,25 +179,20 @@ class DiffusionJacobian(AbstractJacobian):
         update = Linear(
             lambda step: dot(dot(correction, step), rows),
             lambda residual: dot(dot(rows, residual), correction),
-        )
+        ).scaled(ratio(1, site.slope), 1.0)
         residuals = jnp.concatenate([site.residual[None], memory.residuals[:-1]])
-        return _sum(linear, update), Memory(is_poor, residuals, memory.columns)
+        return linear.plus(update), Memory(is_poor, residuals, memory.columns)
 
     def reviewed(
-        self,
-        problem: Problem,
-        memory: Memory,
-        site: Site,
-        steps: Array,
-        blur: Array,
+        self, problem: Problem, memory: Memory, site: Site, step: Array, jitter: Array
     ) -> Memory:
         if self.columns is None:
             return memory
-        kept = self.columns.reviewed(problem, memory.columns, site, steps, blur)
+        kept = self.columns.reviewed(problem, memory.columns, site, step, jitter)
         return memory._replace(columns=kept)
 
 
-def _brightening(problem: Problem, prediction: Array, value: Array) -> Array:
+def _row_factors(problem: Problem, prediction: Array, value: Array) -> Array:
     """A factor for each row, which takes out the noise that it shares with `value`.
 
     `prediction` has far more photons. Data of both signs have no such ratio, and one
@@ -225,13 +204,6 @@ def _brightening(problem: Problem, prediction: Array, value: Array) -> Array:
         for leaf, _ in problem.data.leaves
     ]
     return jnp.clip(jnp.concatenate(parts), 1 / 2, 2)
-
-
-def _sum(first: Linear, second: Linear) -> Linear:
-    return Linear(
-        lambda step: first.push(step) + second.push(step),
-        lambda residual: first.pull(residual) + second.pull(residual),
-    )
 
 
 def _orthonormal(directions: Array) -> Array:

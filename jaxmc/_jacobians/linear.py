@@ -11,76 +11,125 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._count import PhotonCount
 from .._problem import Problem
+from .numerics import dot, norm, white
 
-# For one call: enough for a `forward` that shares them among several simulations,
-# and few enough for an int32.
-FEWEST_PHOTONS, MOST_PHOTONS = 16, 10**9
+Product = Callable[[Array], Array]
+
+# They give the norm of a column to a sixth.
+_PROBES = 8
+
+
+class Linear(NamedTuple):
+    """A matrix, by its products.
+
+    Attributes:
+        push: Multiplies by it, and `pull` by its transpose.
+        matrix: Itself, if it is at hand.
+        errors: Matrices whose squares sum to its Monte Carlo variance, if known.
+    """
+
+    push: Product
+    pull: Product
+    matrix: Array | None = None
+    errors: Array | None = None
+
+    @staticmethod
+    def of(matrix: Array, errors: Array | None = None) -> "Linear":
+        return Linear(
+            lambda x: dot(matrix, x), lambda y: dot(y, matrix), matrix, errors
+        )
+
+    def scaled(self, rows: Array | float, columns: Array | float) -> "Linear":
+        """Between two diagonal matrices."""
+        if self.matrix is None:
+            return Linear(
+                lambda x: rows * self.push(columns * x),
+                lambda y: columns * self.pull(rows * y),
+            )
+
+        def scale(matrix: Array) -> Array:
+            return jnp.reshape(rows, (-1, 1)) * (matrix * jnp.reshape(columns, (1, -1)))
+
+        errors = None if self.errors is None else jax.vmap(scale)(self.errors)
+        return Linear.of(scale(self.matrix), errors)
+
+    def plus(self, other: "Linear") -> "Linear":
+        return Linear(
+            lambda x: self.push(x) + other.push(x),
+            lambda y: self.pull(y) + other.pull(y),
+        )
+
+    def probed(
+        self, key: PRNGKeyArray, rows: Array, vector: Array
+    ) -> tuple[Array, Array]:
+        """The norms of its columns under each set of factors on its rows, and a pull.
+
+        Without the matrix, the norms are Hutchinson's estimates.
+        """
+        if self.matrix is not None:
+            return norm(rows[..., None] * self.matrix[None], 1), self.pull(vector)
+        probes = rows[:, None] * white(key, 1, _PROBES, vector.size)
+        images = jax.lax.map(self.pull, jnp.concatenate([*probes, vector[None]]))
+        return norm(
+            images[:-1].reshape(len(rows), _PROBES, -1), 1
+        ) / _PROBES**0.5, images[-1]
 
 
 class Site(NamedTuple):
-    """Where a model is linearized, and in what units.
+    """Where a model is linearized, and what matters there.
 
     Attributes:
         point: The unknowns.
         scale: The change in each that counts as large.
         prediction: The best that there is at `point`.
+        deviation: Its own, smoothed over the data.
+        knee: The size under which relative differences mean nothing.
+        size: That of each prediction, with a floor of `knee`.
         slope: The derivative of each weighted residual by its prediction.
         residual: The weighted residuals.
-        level: What they would be if each datum were wrong by its own size.
         is_doubted: Whether the last step did worse than its Jacobian promised.
-        grain: Multiplies the fewest photons that a call of `forward` may get.
     """
 
     point: Array
     scale: Array
     prediction: Array
+    deviation: Array
+    knee: Array
+    size: Array
     slope: Array
     residual: Array
-    level: Array
     is_doubted: Array
-    grain: Array
 
 
-class Linear(NamedTuple):
-    """The weighted residuals' Jacobian A by the unknowns.
+class Allowance(NamedTuple):
+    """The photons of one linearization.
 
     Attributes:
-        push: Multiplies by A, and `pull` by its transpose.
-        matrix: A itself, if it is at hand.
-        errors: Matrices whose squares sum to its Monte Carlo variance, if known.
+        photons: What to spend, and in need up to `most`.
+        least_call: No call of `forward` may get fewer.
+        efficient_call: A smaller one mostly waits for its last photons.
     """
 
-    push: Callable[[Array], Array]
-    pull: Callable[[Array], Array]
-    matrix: Array | None = None
-    errors: Array | None = None
-
-    def scaled(self, scale: Array) -> "Linear":
-        """The Jacobian by unknowns that are measured in units of `scale`."""
-        return Linear(
-            push=lambda step: self.push(scale * step),
-            pull=lambda residual: scale * self.pull(residual),
-            matrix=None if self.matrix is None else self.matrix * scale[None],
-            errors=None if self.errors is None else self.errors * scale[None, None],
-        )
+    photons: Array
+    most: Array
+    least_call: Array
+    efficient_call: Array
 
 
 class AbstractJacobian(eqx.Module):
-    """Turns photons into a `Linear`, and carries a pytree `memory` between steps."""
+    """Turns photons into the predictions' Jacobian, with a pytree `memory`."""
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
         """The first memory."""
 
     @abc.abstractmethod
-    def fewest_photons(self, problem: Problem) -> int:
-        """The least that one linearization costs."""
+    def calls(self, problem: Problem) -> int:
+        """The fewest passes that one linearization is charged."""
 
     @abc.abstractmethod
-    def wanted_photons(
-        self, problem: Problem, memory: Any, size: Array, is_pooling: Array
-    ) -> Array:
-        """What it would spend beside a prediction from `size` photons."""
+    def wanted(self, memory: Any, size: Array, pooled: Array) -> Array:
+        """What it would spend beside a sample of `size`, in a pool of `pooled`."""
 
     @abc.abstractmethod
     def linearize(
@@ -89,40 +138,12 @@ class AbstractJacobian(eqx.Module):
         key: PRNGKeyArray,
         memory: Any,
         site: Site,
-        photons: Array,
-        most: Array,
+        allowance: Allowance,
     ) -> tuple[Linear, Any, PhotonCount]:
-        """Spends `photons`, or in need up to `most`, and returns what it spent."""
+        """Also returns the next memory, and the photons that it spent."""
 
     @abc.abstractmethod
     def reviewed(
-        self, problem: Problem, memory: Any, site: Site, steps: Array, blur: Array
+        self, problem: Problem, memory: Any, site: Site, step: Array, jitter: Array
     ) -> Any:
-        """The memory after the first of `steps`. The others are moves from noise.
-
-        `blur` is the relative variance that the Jacobian's noise gave them, or NaN.
-        """
-
-
-def call_size(photons: Array, calls: int | Array) -> Array:
-    """The `n_photons` of each of several calls that share `photons`."""
-    size = jnp.floor(photons / jnp.asarray(calls, float))
-    return jnp.clip(size, FEWEST_PHOTONS, MOST_PHOTONS).astype(jnp.int32)
-
-
-def norm(array: Array, axis: int) -> Array:
-    """The Euclidean norm of numbers whose squares may leave float32."""
-    largest = jnp.max(jnp.abs(array), axis, keepdims=True)
-    unit = jnp.where(largest > 0, largest, 1)
-    return jnp.squeeze(unit, axis) * jnp.sqrt(jnp.sum((array / unit) ** 2, axis))
-
-
-def ratio(numerator: Any, denominator: Array) -> Array:
-    """Divides, and gives zero where the denominator is."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
-
-
-def dot(left: Array, right: Array) -> Array:
-    """A product in full precision, which a GPU would not give by default."""
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+        """The memory after `step`. The rows of `jitter` are moves from noise."""

@@ -9,9 +9,9 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._problem.jaxprs import equations, rewritten
 from .._problem.model import NO_DERIVATIVE
-
-Product = Callable[[Array], Array]
+from .linear import Linear, Product
 
 
 class Mode(enum.Enum):
@@ -27,41 +27,58 @@ class Mode(enum.Enum):
         return 1 + list(Mode).index(self)
 
 
+def has_forward_mode(function: Callable[..., Array], arguments: Sequence[Any]) -> bool:
+    """Of `function(key, point, n_photons)`, whose reverse mode is known to work."""
+
+    def push(key: Array, point: Array, n: Array) -> Array:
+        return jax.jvp(lambda x: function(key, x, n), (point,), (point,))[1]
+
+    # This is how JAX marks the tangent of a `custom_vjp`, which it cannot lower.
+    program = jax.make_jaxpr(push)(*arguments)
+    return not any(x.primitive.name == "custom_lin" for x, _ in equations(program))
+
+
 def mode_of(function: Callable[..., Array], arguments: Sequence[Any]) -> Mode:
     """The first mode that serves `function(key, point, n_photons)`."""
-    for mode in (Mode.FORWARD, Mode.TRANSPOSED):
+    if has_forward_mode(function, arguments):
+        return Mode.FORWARD
 
-        def both(key: Array, point: Array, n: Array, mode: Mode = mode) -> Array:
-            if mode is Mode.FORWARD:  # `linearize` would only fail when it is lowered
-                program = jax.make_jaxpr(lambda x: function(key, x, n))(point)
-                if _has_custom_vjp(program.jaxpr):
-                    raise TypeError
-            _, push, pull = both_products(lambda x: function(key, x, n), point, mode)
-            return pull(push(point))
+    def both(key: Array, point: Array, n: Array) -> Array:
+        linear = linearized(lambda x: function(key, x, n), point, Mode.TRANSPOSED)[1]
+        return linear.pull(linear.push(point))
 
-        try:
-            jax.eval_shape(both, *arguments)
-        except (*NO_DERIVATIVE, AssertionError):
-            continue
-        return mode
-    return Mode.DIFFERENCED
+    try:
+        jax.eval_shape(both, *arguments)
+    except (*NO_DERIVATIVE, AssertionError):
+        return Mode.DIFFERENCED
+    return Mode.TRANSPOSED
 
 
-def both_products(
-    function: Product, point: Array, mode: Mode
-) -> tuple[Array, Product, Product]:
-    """The value at `point`, and the products with the Jacobian and its transpose."""
+def linearized(function: Product, point: Array, mode: Mode) -> tuple[Array, Linear]:
+    """The value at `point`, and the Jacobian."""
     if mode is Mode.FORWARD:
         value, push = jax.linearize(function, point)
-        return value, push, _transposed(push, point)
+        return value, Linear(push, _transposed(push, point))
     value, backward = jax.vjp(function, point)
     if mode is Mode.TRANSPOSED:
         # This runs once whatever in the backward pass does not need the cotangent.
         _, pull = jax.linearize(lambda row: backward(row)[0], jnp.zeros_like(value))
-        return value, _transposed(pull, value), pull
-    program = _with_differences(jax.make_jaxpr(function)(point))
+        return value, Linear(_transposed(pull, value), pull)
+    program = rewritten(jax.make_jaxpr(function)(point), _with_differences)
     _, push = jax.linearize(lambda x: core.jaxpr_as_fun(program)(x)[0], point)
-    return value, push, lambda row: backward(row)[0]
+    return value, Linear(push, lambda row: backward(row)[0])
+
+
+def for_each(product: Product, vectors: Array) -> Array:
+    """`jax.vmap`, in which a callback that says nothing else takes them in turn."""
+
+    def in_turn(equation: core.JaxprEqn) -> core.JaxprEqn | None:
+        if equation.params.get("vmap_method", "") is not None:
+            return None
+        return equation.replace(params=equation.params | {"vmap_method": "sequential"})
+
+    program = rewritten(jax.make_jaxpr(product)(vectors[0]), in_turn)
+    return jax.vmap(core.jaxpr_as_fun(program))(vectors)[0]
 
 
 def _transposed(product: Product, like: Array) -> Product:
@@ -69,53 +86,15 @@ def _transposed(product: Product, like: Array) -> Product:
     return lambda vector: transpose(vector)[0]
 
 
-def _has_custom_vjp(program: core.Jaxpr) -> bool:
-    return any(map(_is_custom_vjp, program.eqns)) or any(
-        map(_has_custom_vjp, _inner_programs(program))
-    )
-
-
-def _inner_programs(program: core.Jaxpr) -> list[core.Jaxpr]:
-    # What lies under a `custom_jvp` is never differentiated.
-    return [
-        inner
-        for equation in program.eqns
-        if equation.primitive.name != "custom_jvp_call"
-        for inner in core.jaxprs_in_params(equation.params)
-    ]
-
-
-def _is_custom_vjp(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name == "custom_vjp_call"
-
-
-def _with_differences(value: Any) -> Any:
-    """A program, or a parameter that holds some, with each `custom_vjp` replaced."""
-    if type(value) is tuple:
-        return tuple(map(_with_differences, value))
-    if not hasattr(value, "eqns"):
-        return value
-    program = getattr(value, "jaxpr", value)
-    if not _has_custom_vjp(program):
-        return value
-    equations = []
-    for equation in program.eqns:
-        if _is_custom_vjp(equation):
-            function = _differenced(core.jaxpr_as_fun(equation.params["call_jaxpr"]))
-            shapes = [x.aval for x in equation.invars]
-            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
-            equations.append(
-                equation.replace(primitive=call.primitive, params=call.params)
-            )
-        else:
-            params = {k: _with_differences(v) for k, v in equation.params.items()}
-            equations.append(equation.replace(params=params))
-    program = program.replace(eqns=equations)
-    return (
-        program
-        if program is value or not hasattr(value, "consts")
-        else core.ClosedJaxpr(program, value.consts)
-    )
+def _with_differences(equation: core.JaxprEqn) -> core.JaxprEqn | None:
+    if equation.primitive.name == "custom_jvp_call":
+        return equation  # What lies under it is never differentiated.
+    if equation.primitive.name != "custom_vjp_call":
+        return None
+    function = _differenced(core.jaxpr_as_fun(equation.params["call_jaxpr"]))
+    shapes = [x.aval for x in equation.invars]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def _differenced(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:

@@ -8,8 +8,9 @@ from jaxtyping import Array
 
 from .._checks import POSITIVE, as_floats, require
 
-# While this is true, only the curvature of `total_variation` is meant: it becomes a
-# quadratic with its weights held (Vogel and Oman 1996). The true curvature is almost
+# While this is true, only a penalty's curvature is meant. It is then a quadratic about
+# the present field, and so stays convex in whatever the field is a function of. That of
+# `total_variation` has its weights held (Vogel and Oman 1996): the true one is almost
 # zero across an edge, where Newton's step would overshoot.
 lagged = jax.make_user_context(False)
 
@@ -37,6 +38,8 @@ def tikhonov(
         raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
     field, widths = _on_grid(field, spacing)
     field, inside = _without(outside, field)
+    if lagged.value:
+        field -= jax.lax.stop_gradient(field)
     if order == 0:
         return 0.5 * jnp.sum(field**2 * _volumes(widths))
     slopes, volumes = _slopes(field, widths, inside)

@@ -36,6 +36,7 @@ class Reason(enum.IntEnum):
     PENALTY_NOT_FINITE = enum.auto()
     START_NOT_FINITE = enum.auto()
     INVALID = enum.auto()
+    WORSE = enum.auto()
 
 
 class Outcome(NamedTuple):
@@ -46,6 +47,8 @@ class Outcome(NamedTuple):
         errors: The standard error of each unknown.
         correlation: Between them, if they are few.
         is_amplified: Whether the data's noise would swamp the unknowns.
+        is_unseen: For each unknown, whether it has no effect on the predictions.
+        widening: The factor by which a misfit widened the data's noise in the bars.
     """
 
     reason: Array
@@ -54,6 +57,8 @@ class Outcome(NamedTuple):
     errors: Array | None = None
     correlation: Array | None = None
     is_amplified: Any = False
+    is_unseen: Any = False
+    widening: Any = 1.0
 
 
 class Losses(NamedTuple):

@@ -1,17 +1,26 @@
-"""Regularized least squares, by products with a matrix and its transpose."""
+"""The subproblem of many unknowns, by products with a matrix and its transpose."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jacobians import Linear
-from .._jacobians.linear import ratio
+from .._jacobians.linear import Product
+from .._jacobians.numerics import ratio
+from .subproblem import AbstractSystem, Limits, Solution, Subproblem
 
-# Turns between the checks of the limits. Each one that finds a breach is a restart.
-_CHECK_EVERY = 8
+
+class Accuracy(NamedTuple):
+    """It stops at this share of the first gradient, or after so many turns."""
+
+    tolerance: float
+    turns: int
+
+
+# Later steps go on from where one stops. Noise needs only its size.
+STEP, NOISE, TIGHT = Accuracy(1e-2, 60), Accuracy(3e-2, 60), Accuracy(3e-4, 200)
 
 
 class _Iterate(NamedTuple):
@@ -19,16 +28,16 @@ class _Iterate(NamedTuple):
     step: Array
     image: Array
     stiff: Array
+    gain: Array
     direction: Array
     descent: Array
     size: Array
-    first_size: Array
-    gain: Array
-    held: Array
+    goal: Array
+    has_ended: Array
 
 
-class NormalEquations(NamedTuple):
-    """`(A^T A + K) u = A^T data + direct`, with `u` zero where it is `held`.
+class IterativeSystem(AbstractSystem):
+    """Steihaug's step: conjugate gradients, which stop where they meet a limit.
 
     Lineax would take the product with A^T A as exact. Here each product holds an
     inexact solve, so the residual is kept among the data and pulled back afresh
@@ -36,78 +45,88 @@ class NormalEquations(NamedTuple):
     Ribiere's rule, which forgives such errors.
 
     Attributes:
-        linear: A.
         stiffness: The product with K.
-        diagonal: About that of the whole matrix, to precondition it.
-        lower: With `upper`, the limits of u, which include zero.
+        diagonal: About that of H, to precondition it; zero where an unknown is held.
     """
 
     linear: Linear
-    stiffness: Callable[[Array], Array]
+    stiffness: Product
     diagonal: Array
-    held: Array
-    lower: Array
-    upper: Array
+    passes: ClassVar[int] = 3
+    draws: ClassVar[int] = 1
+
+    @classmethod
+    def prepared(cls, linear: Linear, size: int) -> Linear:
+        return Linear(jax.jit(linear.push), jax.jit(linear.pull))
+
+    @classmethod
+    def of(
+        cls, sub: Subproblem, curvature: Product | None, free: Array
+    ) -> "IterativeSystem":
+        def stiffness(step: Array) -> Array:
+            return sub.damped(step) + (0 if curvature is None else curvature(step))
+
+        diagonal = sub.norms**2 + sub.damping**2 + sub.stiffness
+        return cls(sub.linear, stiffness, jnp.where(free, diagonal, 0))
 
     def solve(
         self,
         data: Array,
         direct: Array,
-        most_turns: int,
-        tolerance: Array,
-        *,
-        is_limited: Array,
-    ) -> tuple[Array, Array, Array]:
-        """Returns u, A u, and twice what it gains.
-
-        If it `is_limited`, an unknown that passes a limit is put back and held there,
-        and the others make up for it. Clipping the result would leave that undone.
-        """
-
-        def way_back(last: _Iterate) -> Array:
-            is_past = (last.step < self.lower) | (last.step > self.upper)
-            back = jnp.clip(last.step, self.lower, self.upper) - last.step
-            return jnp.where(is_limited & is_past & ~last.held, back, 0)
-
-        def is_solved(last: _Iterate) -> Array:
-            return (last.turns > 0) & ~(last.size > tolerance**2 * last.first_size)
-
+        limits: Limits | None = None,
+        accuracy: Accuracy = STEP,
+    ) -> Solution:
         def turn(last: _Iterate) -> _Iterate:
             descent = self.linear.pull(data - last.image) + direct - last.stiff
-            rough = jnp.where(last.held, 0, ratio(descent, self.diagonal))
+            rough = ratio(descent, self.diagonal)
             size = jnp.sum(descent * rough)
             memory = ratio(size - jnp.sum(last.descent * rough), last.size)
             direction = rough + jnp.maximum(memory, 0) * last.direction
-            back = way_back(last)
-            returns = back.any() & (is_solved(last) | (last.turns % _CHECK_EVERY == 0))
-            direction = jnp.where(returns, back, direction)
             image, stiff = self.linear.push(direction), self.stiffness(direction)
             # A penalty that is not convex must not turn the step uphill.
             curvature = jnp.sum(image**2) + jnp.abs(jnp.sum(direction * stiff))
             slope = jnp.sum(descent * direction)
-            length = jnp.where(returns, 1, ratio(slope, curvature))
+            best = ratio(slope, curvature)
+            share = 1.0
+            if limits is not None:
+                share = _allowed(limits, last, best * direction, best * slope / 2)
+            length = share * best
+            goal = jnp.where(last.turns == 0, accuracy.tolerance**2 * size, last.goal)
             return _Iterate(
                 turns=last.turns + 1,
                 step=last.step + length * direction,
                 image=last.image + length * image,
                 stiff=last.stiff + length * stiff,
+                gain=last.gain + length * (slope - length * curvature / 2),
                 direction=direction,
                 descent=descent,
-                # An infinite size makes the next turn forget this direction.
-                size=jnp.where(returns, jnp.inf, size),
-                first_size=jnp.where(last.turns == 0, size, last.first_size),
-                gain=last.gain + length * (2 * slope - length * curvature),
-                held=last.held | (returns & (back != 0)),
+                size=size,
+                goal=goal,
+                has_ended=~(size > goal) | (share < 1),
             )
-
-        def goes_on(last: _Iterate) -> Array:
-            is_done = is_solved(last) & ~way_back(last).any()
-            return ~is_done & (last.turns < most_turns)
 
         zeros, zero = jnp.zeros_like(direct), jnp.zeros(())
         first = _Iterate(
-            *(jnp.int32(0), zeros, jnp.zeros_like(data), zeros, zeros, zeros),
-            *(zero, zero, zero, self.held),
+            *(jnp.int32(0), zeros, jnp.zeros_like(data), zeros, zero, zeros, zeros),
+            *(zero, zero, jnp.array(False)),
         )
-        found = jax.lax.while_loop(goes_on, turn, first)
-        return found.step, found.image, found.gain
+        found = jax.lax.while_loop(
+            lambda last: ~last.has_ended & (last.turns < accuracy.turns), turn, first
+        )
+        return Solution(found.step, found.image, found.stiff, found.gain, found.gain)
+
+    def solve_each(self, data: Array, direct: Array, radii: Array) -> Solution:
+        def solve(job: tuple[Array, Array, Array]) -> Solution:
+            return self.solve(*job[:2], Limits(0 * job[1], job[2]), NOISE)
+
+        return jax.lax.map(solve, (data, direct, radii))
+
+
+def _allowed(limits: Limits, last: _Iterate, move: Array, gain: Array) -> Array:
+    """The share of a move to the minimum along a line that stays within the limits."""
+    start, length = limits.origin + last.step, jnp.linalg.norm(move)
+    along = jnp.sum(start * ratio(move, length))
+    room = jnp.maximum(limits.radius**2 - jnp.sum(start**2), 0)
+    by_radius = (jnp.sqrt(along**2 + room) - along) / length
+    by_gain = 1 - jnp.sqrt(jnp.maximum(1 - (limits.gain - last.gain) / gain, 0))
+    return jnp.maximum(jnp.fmin(jnp.fmin(by_radius, by_gain), 1), 0)

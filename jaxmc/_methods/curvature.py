@@ -3,21 +3,18 @@
 Everything here is measured in the unknowns' scales.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._jacobians import Linear
-from .._jacobians.linear import dot, norm, ratio
-from .direct import MOST_UNKNOWNS
+from .._jacobians.linear import Product
+from .._jacobians.numerics import dot, norm, ratio, rounding, white
+from .subproblem import Subproblem
+from .svd import MOST_UNKNOWNS, decomposed, root_of
 
-Product = Callable[[Array], Array]
-
-# A sketch keeps about 2 MB, which a step reads in under a millisecond. With fewer rows
-# than the least, the diagonal that they also give would be over a third off.
+# A sketch keeps about 2 MB, which a step reads in under a millisecond.
 _SKETCH_ENTRIES, _FEWEST_ROWS, _MOST_ROWS = 2**19, 16, 64
 # Of power iteration. They find an eigenvalue among a million to within a factor of 2.
 _TURNS = 10
@@ -53,15 +50,13 @@ class Sketch(NamedTuple):
     soft: Spectrum
 
     def inverse(self, damping: Array) -> Product:
-        """`damping` is that of each unknown, then that of each soft direction."""
-        damping, soft_damping = jnp.split(damping, [self.diagonal.size])
         unit = ratio(1, jnp.sqrt(self.diagonal + damping))
         root = self.root * unit[None]
         factor = jax.scipy.linalg.cho_factor(jnp.eye(len(root)) + dot(root, root.T))
 
         def product(x: Array) -> Array:
             stiff = jax.scipy.linalg.cho_solve(factor, dot(root, unit * x))
-            soft = self.soft.inverse(soft_damping)(x)
+            soft = self.soft.inverse(damping)(x)
             return unit * (unit * x - dot(stiff, root)) + soft
 
         return product
@@ -75,51 +70,30 @@ def no_curvature(size: int) -> Spectrum | Sketch:
     return Sketch(jnp.zeros(shape), jnp.zeros(size), soft)
 
 
-def some_rows(key: PRNGKeyArray, linear: Linear, shape: tuple[int, int]) -> Array:
-    """Rows whose squares sum to the diagonal of A^T A: exactly, or on average."""
-    data, size = shape
-    if linear.matrix is not None and size <= MOST_UNKNOWNS:
-        return linear.matrix
-    signs = jax.random.rademacher(key, (_rows(size), data), float)
-    return jax.lax.map(linear.pull, signs) / len(signs) ** 0.5
-
-
-def curvature_of(
-    key: PRNGKeyArray, linear: Linear, rows: Array, penalty: Product | None, held: Array
-) -> Spectrum | Sketch:
-    """A^T A and the penalty's curvature, given `some_rows` of A.
+def curvature_of(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Spectrum | Sketch:
+    """`A^T A + P + F^T F`.
 
     Unknowns that are `held` on a bound are cut loose from all others. Otherwise a
     clipped step would come to rest away from the minimum (Bertsekas 1982).
     """
     if held.size > MOST_UNKNOWNS:
-        return _sketch(key, linear, rows, penalty, held)
-    parts = [] if penalty is None else [_root(penalty, held.size)]
-    if linear.matrix is None:
-        parts.append(_root(lambda x: linear.pull(linear.push(x)), held.size))
-    else:
-        parts.append(linear.matrix)
-    if linear.errors is not None:  # Noise must not make a direction look flat.
-        parts.extend(linear.errors)
-    root = jnp.concatenate(parts)
-    # Under this, the gradient's own rounding would steer the step.
-    rounding = jnp.finfo(root.dtype).eps * jnp.sum(root**2, 0)
-    root, diagonal = _cut_loose(root, rounding, held)
-    stacked = jnp.concatenate([root, jnp.diag(jnp.sqrt(diagonal))])
-    _, values, vectors = jnp.linalg.svd(jnp.nan_to_num(stacked), full_matrices=False)
-    return Spectrum(vectors, jnp.where(jnp.isfinite(stacked).all(), values**2, jnp.nan))
+        return _sketch(key, sub, held)
+    matrix, errors = sub.linear.matrix, sub.linear.errors
+    if matrix is None:
+        matrix = root_of(lambda x: sub.linear.pull(sub.linear.push(x)), held.size)
+    parts = [matrix, root_of(sub.penalty.curvature, held.size)]
+    # Noise must not make a direction look flat, nor the gradient's rounding steer a step.
+    root = jnp.concatenate(parts if errors is None else [*parts, *errors])
+    diagonal = sub.damping**2 + rounding() * jnp.sum(root**2, 0) / 8
+    root, diagonal = _cut_loose(root, diagonal, held)
+    _, values, vectors = decomposed(
+        jnp.concatenate([root, jnp.diag(jnp.sqrt(diagonal))])
+    )
+    return Spectrum(vectors, values**2)
 
 
 def _rows(size: int) -> int:
     return min(max(_SKETCH_ENTRIES // size, _FEWEST_ROWS), _MOST_ROWS)
-
-
-def _root(product: Product, size: int) -> Array:
-    """Where a matrix is not convex, the magnitude keeps the step downhill."""
-    matrix = jax.lax.map(product, jnp.eye(size))
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(matrix))
-    root = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T
-    return jnp.where(jnp.isfinite(matrix), root, jnp.nan)
 
 
 def _cut_loose(root: Array, diagonal: Array, held: Array) -> tuple[Array, Array]:
@@ -128,15 +102,11 @@ def _cut_loose(root: Array, diagonal: Array, held: Array) -> tuple[Array, Array]
     return jnp.where(held[None], 0, root), diagonal + dot(columns.sum(1), columns)
 
 
-def _sketch(
-    key: PRNGKeyArray, linear: Linear, rows: Array, penalty: Product | None, held: Array
-) -> Sketch:
-    signs = jax.random.rademacher(key, rows.shape, float)
-    diagonal = jnp.sum(rows**2, 0)
-    if penalty is not None:
-        diagonal += jnp.sqrt(jnp.mean(jax.lax.map(penalty, signs) ** 2, 0))
+def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
+    rows, penalty = jnp.zeros((_rows(held.size), held.size)), sub.penalty.curvature
+    diagonal = sub.norms**2 + sub.stiffness
     unit = ratio(1, jnp.sqrt(diagonal))
-    linear = linear.scaled(unit)
+    linear = sub.linear.scaled(1.0, unit)
 
     def extend(index: Array, bases: tuple[Array, ...]) -> tuple[Array, ...]:
         """A turn of Golub and Kahan's iteration. The root is `left` times A."""
@@ -157,15 +127,20 @@ def _sketch(
         image = linear.pull(linear.push(vector)) - dot(dot(root, vector), root)
         return image if penalty is None else image + unit * penalty(unit * vector)
 
-    remainder = jnp.linalg.norm(jax.lax.fori_loop(0, _TURNS, turn, signs[0]))
+    remainder = jnp.linalg.norm(
+        jax.lax.fori_loop(0, _TURNS, turn, white(key, held.size))
+    )
     least = _LEAST_REMAINDER * jnp.max(jnp.sum(root**2, 1))
     bound = jnp.maximum(remainder, least)
     images, basis = dot(root, basis.T), basis * unit[None]
     within = dot(images.T, images)
+    within += dot(basis, (basis * sub.damping[None] ** 2).T)
     if penalty is not None:
         within += dot(basis, jax.lax.map(penalty, basis).T)
     return Sketch(
-        *_cut_loose(root * jnp.sqrt(diagonal)[None], bound * diagonal, held),
+        *_cut_loose(
+            root * jnp.sqrt(diagonal)[None], bound * diagonal + sub.damping**2, held
+        ),
         _soft_directions(jnp.where(held[None], 0, basis), within, bound),
     )
 

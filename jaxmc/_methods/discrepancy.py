@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jacobians.estimate import Estimate
 from .._problem import Problem
-from .sample import Sample
-from .weighting import Loss, expected_counts, loss_of
+from .residuals import Loss, expected_counts
+from .subproblem import Subproblem
 
 
 class Discrepancy(NamedTuple):
@@ -25,15 +26,14 @@ class Discrepancy(NamedTuple):
 
 
 def discrepancy(
-    problem: Problem, sample: Sample, loss: Loss, is_last: Array
+    problem: Problem, sample: Estimate, sub: Subproblem, is_last: Array
 ) -> Discrepancy:
-    """`loss` is the one that the next step will lower."""
     if not problem.stop_at_noise:
         return Discrepancy(jnp.array(False), jnp.asarray(jnp.inf, float), jnp.zeros(()))
     data, root, level = problem.data, problem.data.root, problem.data.loss_of_noise
     if data.poisson:
-        root /= jnp.sqrt(expected_counts(data, sample))
-    exact = loss_of(root * (sample.mean - data.values), sample.errors * root[None])
+        root /= jnp.sqrt(expected_counts(data, sample.mean))
+    exact = Loss.of(root * (sample.mean - data.values), sample.errors * root[None])
     # After the last sample there is no better one to wait for.
     is_precise = exact.error <= jnp.where(is_last, 0.25, 0.05) * level
     margin = jnp.where(is_precise, 0, 2 * exact.error + exact.noise)
@@ -41,6 +41,6 @@ def discrepancy(
     share = jnp.clip(1 - 0.97 * level / jnp.maximum(exact.value, level / 2), 0.02, 0.9)
     return Discrepancy(
         is_reached=level - exact.value >= margin,
-        most_gain=share * (loss.value + loss.noise),
+        most_gain=share * jnp.sum(sub.residual**2) / 2,
         misfit=jnp.sqrt(jnp.maximum(2 * exact.value, 0) / data.count),
     )

@@ -1,6 +1,7 @@
 """Levenberg and Marquardt's method for a noisy model."""
 
 import abc
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,108 +9,82 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._count import PhotonCount
 from .._jacobians import AbstractJacobian, Site
+from .._jacobians.numerics import choose, ratio
 from .._problem import Problem
 from . import schedule
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
-from .control import Control, State, choose
+from .covariance import by_sampling, by_svd
+from .descent import Descent, descend
 from .discrepancy import Discrepancy, discrepancy
-from .passes import solve_in_passes
-from .sample import SMALLEST_SAMPLE, Sample, draw
-from .scales import typical_sizes
-from .strength import first_strength, rebalanced
-from .subproblem import AbstractSolver, Step, Subproblem
-from .verdict import verdict
-from .weighting import Loss, Weighting
+from .linearization import site_of, subproblem, with_prior
+from .noise import Response, respond, shown_variance
+from .posterior import Ending, conclude
+from .residuals import Weights, weigh
+from .scales import box, scales
+from .search import Step, Test
+from .settings import Settings
+from .state import State
+from .strength import rebalanced
+from .subproblem import AbstractSystem, Subproblem
+from .svd import DirectSystem
 
-_CONTROL = Control()
 # Two steps' worth is kept to evaluate the result, and a search needs a few.
 _FEWEST_STEPS = 6
-# Enough for 16,000 simulations. A model that is still NaN is so for another reason.
-_COARSEST = 2.0**10
+# Enough to share among thousands. A model that is still NaN is so for another reason.
+_LARGEST_LEAST_CALL = 2**14
+# Of the data's deviation. A model with no noise is fitted this closely.
+_EXACT_TOLERANCE = 1e-3
+
+Parts = tuple[AbstractJacobian, type[AbstractSystem]]
 
 
-def _finding_grain(state: State) -> Array:
-    """The photons that `draw` takes beside its sample, if its first try serves."""
-    return jnp.where(state.grain == 0, float(SMALLEST_SAMPLE), 0)
+class _Local(NamedTuple):
+    """The model about the present point."""
 
-
-def _adapts(problem: Problem, state: State, left: PhotonCount) -> Array:
-    """Whether the strength may change.
-
-    A heavily damped step says nothing of it, and the last steps need it at rest.
-    """
-    is_early = left.rounded() > problem.photons.rounded() / 4
-    return (state.step.damping < 1) & is_early & problem.chooses_strength
+    weights: Weights
+    is_near: Array
+    site: Site
+    sub: Subproblem
 
 
 class LevenbergMarquardt(AbstractMethod):
-    """Damped Gauss-Newton steps, over any Jacobian and any solver.
+    """A trust region for noisy least squares, over any Jacobian and any algebra.
 
-    A fit searches with small samples, which grow when a step drowns in noise. It then
-    pools its samples: their mean f at their mean point x gives the next point,
-
-        x - (A^T A + P + damping)^-1 (A^T r(f) + g),
-
-    for the weighted residual r, its Jacobian A, and the penalty's gradient g and
-    curvature P. So nearly every photon counts toward the result. The last step is not
-    taken: it evaluates the point before it, and judges that.
+    Each step samples the model at the end of the last one, tests that, pools the
+    sample with those nearby, and solves the linearized problem. The sample doubles
+    whenever noise would explain the step. The last sample only judges the result.
     """
 
+    _settings: ClassVar[Settings] = Settings()
+
     @abc.abstractmethod
-    def _parts(self, problem: Problem) -> tuple[AbstractJacobian, AbstractSolver]:
-        """The Jacobian and the solver for this problem."""
+    def _parts(self, problem: Problem) -> Parts:
+        """The Jacobian and the algebra for this problem."""
+
+    def _calls(self, problem: Problem) -> int:
+        """The fewest of a step."""
+        batches = 1 if problem.is_exact else schedule.FEWEST_BATCHES
+        return batches + self._parts(problem)[0].calls(problem)
 
     def _check(self, problem: Problem) -> None:
-        least = _FEWEST_STEPS * self._least_step(problem)
+        least = _FEWEST_STEPS * self._calls(problem) * schedule.least_call(problem)
         if problem.budget < least:
             raise ValueError(
                 f"`budget` is {problem.budget}, but {self._name} needs {least} for a "
                 "few steps."
             )
 
-    def _least_step(self, problem: Problem) -> int:
-        return SMALLEST_SAMPLE + self._parts(problem)[0].fewest_photons(problem)
-
     def init(self, problem: Problem) -> State:
-        jacobian, solver = self._parts(problem)
-        start, zero, no = problem.start, jnp.zeros(()), jnp.array(False)
-        unknown, ones = jnp.full_like(start, jnp.nan), jnp.ones(problem.data.size)
-        scale = typical_sizes(
-            problem, start, jnp.full_like(start, jnp.inf), jnp.ones_like(start), 0.5
-        )
-        damping = jnp.asarray(_CONTROL.first_damping, float)
-        size = problem.photons.rounded() * solver.pace.first
-        return State(
-            step=Step.none(start, scale, damping, problem.strength, ones),
-            sample=Sample.empty(problem, start),
-            weighting=Weighting(ones, ones, ones, ones, ones < 0),
-            loss=Loss(zero, zero, zero),
-            evaluated=start,
-            size=jnp.clip(size, SMALLEST_SAMPLE, schedule.largest_sample(problem)),
-            is_pooling=no,
-            is_settled=no,
-            failures=jnp.int32(0),
-            grain=zero,
-            has_felt=no,
-            has_ended=no,
-            jacobian=jacobian.init(problem),
-            solver=solver.init(problem),
-            outcome=Outcome(
-                reason=jnp.int32(Reason.UNSETTLED),
-                misfit=jnp.asarray(jnp.nan, float),
-                strength=problem.strength,
-                errors=unknown,
-                correlation=None if solver.is_for_maps else jnp.diag(unknown),
-                is_amplified=no,
-            ),
-        )
+        jacobian, system = self._parts(problem)
+        memory = jacobian.init(problem)
+        return State.at_start(problem, memory, system is DirectSystem, self._settings)
 
     def cost(self, problem: Problem, state: State) -> Array:
-        least = jnp.maximum(state.grain, 1) * self._least_step(problem)
-        return jnp.where(state.has_ended, jnp.inf, least + _finding_grain(state))
+        least = state.least_call * self._calls(problem)
+        return jnp.where(state.has_ended, jnp.inf, least)
 
     def result(self, problem: Problem, state: State) -> Array:
-        return jnp.where(state.has_ended, state.evaluated, state.step.point)
+        return jnp.where(state.has_ended, state.step.start, state.step.end)
 
     def _conclude(self, problem: Problem, state: State, losses: Losses) -> Outcome:
         return state.outcome
@@ -121,144 +96,215 @@ class LevenbergMarquardt(AbstractMethod):
         state: State,
         photons_left: PhotonCount,
     ) -> tuple[State, PhotonCount, dict[str, Array]]:
-        jacobian, solver = self._parts(problem)
-        keys = jax.random.split(key, 4)
-        plan, fresh, spent, grain = self._predict(problem, keys[0], state, photons_left)
-        is_first = state.sample.photons == 0
-        is_accepted, is_good, damping = _CONTROL.judge(problem, state, fresh)
-        state = _CONTROL.weigh(problem, solver, state, fresh, is_accepted, plan.is_last)
-        sample, weighting = state.sample, state.weighting
+        settings, keys = self._settings, jax.random.split(key, 4)
+        plan, pool = self._plan(problem, state, photons_left), state.pool.prediction
+        fresh, spent = schedule.sample(problem, keys[0], state.step.end, plan, pool)
+        raw = Test.of(problem, state.step, pool.photons, fresh, settings)
+        is_first, corrects = pool.photons == 0, raw.may_be_corrected(settings)
+        arrives = raw.is_accepted | is_first | (corrects & ~plan.is_last)
+        here = choose(arrives, state.arrived(raw, fresh), state)
 
-        site = Site(
-            point=sample.point,
-            scale=state.step.scale,
-            prediction=sample.mean,
-            slope=weighting.slope(sample.mean),
-            residual=weighting.residual(problem.data, sample.mean),
-            level=weighting.level,
-            is_doubted=~is_good,
-            grain=grain,
+        share_left = photons_left.rounded() / problem.photons.rounded()
+        local, here, more = self._linearized(
+            problem, keys[1], here, raw, plan, share_left
         )
-        linear, memory, more = jacobian.linearize(
-            problem, keys[1], state.jacobian, site, plan.jacobian, plan.most
+        test, response = self._corrected(keys[2], local, raw, corrects & arrives)
+        radius = test.next_radius(here.radius)
+        # Beside a valley, the linear model is good only for the way back.
+        back = jnp.where(raw.is_poor, settings.correction * state.step.length, 0)
+        limit = jnp.where(corrects & (back > 0), jnp.minimum(back, radius), radius)
+        level = discrepancy(problem, here.pool.prediction, local.sub, plan.is_last)
+        descent = self._descent(
+            here, local, jnp.where(plan.is_last, jnp.inf, limit), level
         )
-        spent += more
-        noise_level = discrepancy(problem, sample, state.loss, plan.is_last)
-        sub = Subproblem(
-            problem=problem,
-            site=site,
-            linear=linear,
-            errors=weighting.errors(sample),
-            noise=weighting.noise,
-            trial=state.evaluated,
-            strength=self._strength(problem, keys[2], state, photons_left),
-            damping=damping,
-            most_gain=noise_level.most_gain,
-            is_pooling=state.is_pooling | plan.is_last,
-            is_last=plan.is_last,
+        onward = self._onward(
+            here._replace(radius=radius), local, descent, response, share_left
         )
-        adapts = _adapts(problem, state, photons_left)
-        step, review, kept = solve_in_passes(
-            solver, keys[3], sub, (state.step, state.solver), adapts
-        )
-        step = step._replace(noise_gain=step.noise_gain + weighting.loss_of_rounding)
+        onward = self._ended(keys[3], onward, local.sub, descent, level, plan.is_last)
 
-        # A lucky sample could refuse every step, so after two its point is tried again.
-        stay = step._replace(point=sample.point, gain=0 * step.gain)
-        step = choose(state.failures >= 2, stay, step)
-        moves = jnp.stack([step.point - sample.point, step.jitter])
-        state = state._replace(
-            step=step,
-            grain=grain,
-            has_felt=state.has_felt | moves.any() | ~site.residual.any(),
-            jacobian=jacobian.reviewed(problem, memory, site, moves, step.blur),
-            solver=kept,
-        )
-        evaluated = choose(is_accepted, fresh, sample)
-        outcome = verdict(problem, weighting, sample, evaluated, review, step.strength)
-        state = self._ended(state, outcome, noise_level, is_first, plan.is_last)
+        goes_back = ~test.is_accepted & ~plan.is_last & ~is_first
+        new = choose(goes_back, state.taken_back(settings), onward)
+        # A model that shares its photons in a way of its own is NaN with too few.
+        larger, spent = 4 * state.least_call, spent + more
+        cost = _FEWEST_STEPS * self._calls(problem) * larger
+        may_grow = (larger <= _LARGEST_LEAST_CALL) & (photons_left - spent >= cost)
+        is_finite = jnp.isfinite(local.sub.residual.sum() + local.sub.norms.sum())
+        tries_again = may_grow & ~is_finite & ~goes_back & (not problem.is_exact)
+        new = choose(tries_again, state._replace(least_call=larger), new)
+
+        curvature = jnp.sum(descent.image**2)
         row = {
-            "loss": state.loss.value + step.strength * problem.penalty(sample.point),
+            "loss": new.step.loss.value + new.step.others,
             "sample_size": fresh.photons,
-            "damping": step.damping,
+            "damping": ratio(
+                -jnp.sum(local.sub.gradient * descent.step) - curvature, curvature
+            ),
         }
         if problem.chooses_strength:
-            row["strength"] = step.strength
-        return (
-            _CONTROL.resized(problem, solver, state, photons_left - spent),
-            spent,
-            row,
-        )
+            row["strength"] = new.step.strength
+        return new, spent, row
 
-    def _predict(
-        self, problem: Problem, key: PRNGKeyArray, state: State, left: PhotonCount
-    ) -> tuple[schedule.Plan, Sample, PhotonCount, Array]:
-        """Plans a step's photons, and spends those of its prediction."""
+    def _plan(self, problem: Problem, state: State, left: PhotonCount) -> schedule.Plan:
         jacobian = self._parts(problem)[0]
-        wanted = jacobian.wanted_photons(
-            problem, state.jacobian, state.size, state.is_pooling
+        calls = jacobian.calls(problem)
+        if problem.is_exact:
+            is_there = state.is_drowned & state.step.weights.is_linear.all()
+            return schedule.exact_plan(left, calls, is_there)
+        kept = state.step.pooled_share * state.pool.prediction.photons
+        wanted = jacobian.wanted(state.jacobian, state.size, state.size + kept)
+        return schedule.plan(problem, left, state.size, wanted, calls, state.least_call)
+
+    def _linearized(
+        self,
+        problem: Problem,
+        key: PRNGKeyArray,
+        state: State,
+        test: Test,
+        plan: schedule.Plan,
+        share_left: Array,
+    ) -> tuple[_Local, State, PhotonCount]:
+        (jacobian, system), settings = self._parts(problem), self._settings
+        point, prediction, keys = (
+            state.step.start,
+            state.pool.prediction,
+            jax.random.split(key),
         )
-        fewest, grain = jacobian.fewest_photons(problem), jnp.maximum(state.grain, 1)
-        left -= _finding_grain(state)
-        plan = schedule.plan(problem, left, state.size, wanted, fewest, grain)
-        affordable = left.rounded() / (_FEWEST_STEPS * self._least_step(problem))
-        coarsest = jnp.minimum(affordable, _COARSEST)
-        fresh, spent, grain = draw(
-            problem, key, state.step.point, plan.sample, state.grain, coarsest
+        is_late = (
+            (share_left < 1 / 2) | plan.is_last | (state.is_drowned & problem.is_exact)
         )
-        least = jnp.where(plan.jacobian > 0, grain * fewest, 0)
-        return (
-            plan._replace(jacobian=jnp.maximum(plan.jacobian, least)),
-            fresh,
-            spent,
-            grain,
+        weights, is_near = weigh(
+            problem.data, prediction, state.deviation, is_late, settings
+        )
+        scale = scales(problem, point, state.norms, settings)
+        is_doubted = test.is_poor | (state.failures > 0)
+        site = site_of(problem, point, scale, prediction.mean, weights, is_doubted)
+        linear, memory, spent = jacobian.linearize(
+            problem, keys[0], state.jacobian, site, plan.jacobian
+        )
+        sub, norms = subproblem(
+            *(keys[1], problem, site, system.prepared(linear, point.size), state.pool),
+            *(weights, (state.norms, state.strength), settings),
+        )
+        if not problem.is_exact:
+            ours = with_prior(problem, weights.ours)
+            sub = sub._replace(damping=system.relaxed(sub, ours, settings.significance))
+        size = jnp.maximum(state.size, plan.sample)
+        state = state._replace(jacobian=memory, norms=norms, size=size)
+        return _Local(weights, is_near, site, sub), state, spent
+
+    def _corrected(
+        self, key: PRNGKeyArray, local: _Local, test: Test, corrects: Array
+    ) -> tuple[Test, Response]:
+        """The test with what a correction would gain, and the response to noise."""
+        sub, site, problem = local.sub, local.site, local.sub.problem
+        units = ratio(site.slope, test.step.weights.slope(site.prediction))
+        surprise = with_prior(problem, jnp.where(corrects, units * test.surprise, 0))
+        radius = self._settings.correction * test.step.length
+        response, back = respond(key, self._parts(problem)[1], sub, surprise, radius)
+        image = ratio(back.image[: problem.data.size], units)
+        corrected = test.corrected(problem, sub.moved(back.step), image)
+        return test._replace(
+            gain=jnp.where(corrects, corrected.gain, test.gain)
+        ), response
+
+    def _descent(
+        self, state: State, local: _Local, radius: Array, level: Discrepancy
+    ) -> Descent:
+        sub, problem = local.sub, local.sub.problem
+        is_sure = problem.is_exact | schedule.is_large(
+            problem, state.pool.prediction.photons
+        )
+        limits = box(
+            problem, sub.point, sub.scale, local.is_near & is_sure, self._settings
+        )
+        return descend(self._parts(problem)[1], sub, limits, radius, level.most_gain)
+
+    def _onward(
+        self,
+        state: State,
+        local: _Local,
+        descent: Descent,
+        response: Response,
+        share_left: Array,
+    ) -> State:
+        """With the step that was found, and the sample and strength to follow it."""
+        sub, weights, settings = local.sub, local.weights, self._settings
+        problem = sub.problem
+        rest = (sub.residual + descent.image)[: problem.data.size]
+        variance = shown_variance(
+            sub, jnp.sum(rest**2) - response.left_over, response.room
+        )
+        noise_gain = response.gain + weights.loss_of_rounding
+        noise_gain += (
+            float(problem.is_exact) * (_EXACT_TOLERANCE * weights.prior) ** 2 / 2
+        )
+        step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
+        # The paper's norm test.
+        is_drowned = descent.whole <= settings.norm_test * noise_gain
+        growth = jnp.where(
+            descent.gain <= noise_gain, settings.slow_growth, settings.growth
+        )
+        size = jnp.where(is_drowned, 2, growth) * state.size
+
+        jitter = jnp.concatenate([response.ours, jnp.sqrt(variance) * response.theirs])
+        memory = self._parts(problem)[0].reviewed(
+            *(problem, state.jacobian, local.site._replace(scale=sub.scale)),
+            *(step.end - step.start, jitter * sub.scale[None]),
+        )
+        strength = sub.strength
+        if problem.chooses_strength:
+            # A step that is held back says nothing of it, and the last need it at rest.
+            adapts = ~descent.is_limited & (share_left > 1 / 4)
+            changed = rebalanced(problem, strength, response, variance)
+            strength = jnp.where(adapts, changed, strength)
+        is_stuck = descent.is_limited & (descent.gain <= 0)
+        return state._replace(
+            step=step,
+            deviation=jnp.sqrt(variance),
+            strength=strength,
+            jacobian=memory,
+            radius=jnp.where(is_stuck, state.radius / 4, state.radius),
+            size=jnp.minimum(size, schedule.largest_sample(problem)),
+            failures=jnp.int32(0),
+            is_drowned=is_drowned,
         )
 
     def _ended(
         self,
+        key: PRNGKeyArray,
         state: State,
-        outcome: Outcome,
-        noise_level: Discrepancy,
-        is_first: Array,
+        sub: Subproblem,
+        descent: Descent,
+        level: Discrepancy,
         is_last: Array,
     ) -> State:
         """Ends the fit, if this step was its last or it cannot go on."""
         step = state.step
-        is_finite = jnp.isfinite(step.gain + step.noise_gain + step.point.sum())
+        is_finite = jnp.isfinite(descent.whole + step.noise_gain)
         early = first_of(
-            (
-                is_first & ~jnp.isfinite(state.sample.mean).all(),
-                Reason.START_NOT_FINITE,
-            ),
-            (noise_level.is_reached, Reason.NOISE_LEVEL),
-            (~step.penalty_is_finite, Reason.PENALTY_NOT_FINITE),
+            (~jnp.isfinite(state.pool.prediction.mean).all(), Reason.START_NOT_FINITE),
+            (level.is_reached, Reason.NOISE_LEVEL),
+            (~jnp.isfinite(sub.norms).all(), Reason.DERIVATIVE_NOT_FINITE),
+            (~is_finite & sub.problem.has_penalty, Reason.PENALTY_NOT_FINITE),
             (~is_finite, Reason.DERIVATIVE_NOT_FINITE),
-            (is_last & ~state.has_felt, Reason.NO_DERIVATIVE),
             otherwise=Reason.UNSETTLED,
         )
         goes_on = early == Reason.UNSETTLED
+        misfit = jnp.where(level.is_reached, level.misfit, jnp.nan)
         unjudged = state.outcome._replace(
-            reason=early,
-            misfit=jnp.where(
-                noise_level.is_reached, noise_level.misfit, outcome.misfit
-            ),
-            strength=step.strength,
-        )
-        return state._replace(
-            evaluated=jnp.where(
-                noise_level.is_reached, state.sample.point, state.evaluated
-            ),
-            has_ended=is_last | ~goes_on,
-            outcome=choose(is_last & goes_on, outcome, unjudged),
+            reason=early, misfit=misfit, strength=sub.strength
         )
 
-    def _strength(
-        self, problem: Problem, key: PRNGKeyArray, state: State, left: PhotonCount
-    ) -> Array:
-        step = state.step
-        if not problem.chooses_strength:
-            return step.strength
-        changed = rebalanced(step.strength, step.imbalance)
-        strength = jnp.where(_adapts(problem, state, left), changed, step.strength)
-        first = first_strength(problem, key, state.sample.point, step.scale, state.loss)
-        return jnp.where(strength > 0, strength, first)
+        def posterior() -> Outcome:
+            undamped = sub._replace(damping=0 * sub.scale)
+            is_dense = sub.linear.matrix is not None
+            spread = by_svd(undamped) if is_dense else by_sampling(key, undamped)
+            ending = Ending(step.weights, state.first, descent.gain, step.noise_gain)
+            return conclude(undamped, spread, ending)
+
+        start = jnp.where(level.is_reached, state.pool.center, step.start)
+        return state._replace(
+            step=step._replace(start=start),
+            has_ended=is_last | ~goes_on,
+            outcome=jax.lax.cond(is_last & goes_on, posterior, lambda: unjudged),
+        )

@@ -125,7 +125,7 @@ class OptaxMethod(AbstractMethod):
         def loss(key: PRNGKeyArray, params: PyTree, n: Array) -> tuple[Array, Array]:
             point = layout.flatten(params)
             misfit = problem.data_loss(key, point, n)
-            return misfit + problem.strength * problem.penalty(point), misfit
+            return misfit + problem.regularization(point), misfit
 
         step_key, test_key = jax.random.split(key)
         size = self._size(state)
@@ -161,7 +161,7 @@ class OptaxMethod(AbstractMethod):
         row: dict[str, Any] = {"loss": value, "sample_size": size}
         if averages:
             row["misfit"] = self._misfit_of_average(problem, state, value, grads)
-        elif problem.has_penalty:
+        elif problem.has_penalty or problem.prior_size:
             row["misfit"] = misfit
         for found in find_states(optimizer, SampleSizeState):
             row["test_photons"] = tests[0]
@@ -180,7 +180,7 @@ class OptaxMethod(AbstractMethod):
         """
         flatten, average = problem.unknowns.layout.flatten, self.result(problem, state)
         change = jnp.sum(flatten(grads) * (average - flatten(state.params))) / 2
-        return value + change - problem.strength * problem.penalty(average)
+        return value + change - problem.regularization(average)
 
     def _conclude(self, problem: Problem, state: State, losses: Losses) -> Outcome:
         outcome = super()._conclude(problem, state, losses)

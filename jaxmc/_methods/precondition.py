@@ -12,14 +12,13 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import PhotonCount
-from .._jacobians.linear import ratio
 from .._optimizers import PreconditionState, photons_spent, sample_size
 from .._optimizers.arguments import require
-from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if, scales
+from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if
 from .._problem import Forward, Layout, Problem
 from .curvature import no_curvature
-from .damping import damping_for_noise, limited_step, solve
 from .refresh import Metric, Objective, refresh
+from .settings import Settings
 
 # A refresh is due when the steps have grown by this factor. Parameters move quickly
 # at first, and ever more slowly: 4,000 steps have 25 refreshes.
@@ -29,20 +28,21 @@ _REFRESH_SHARE = 0.03
 # It has at least one sample's photons, and up to ten where that is under this many. A
 # rougher Jacobian hides the weak directions in its noise.
 _SMALL_REFRESH = 2048
-# Their spread shows the noise of each direction to about a fifth.
-_KEPT_GRADIENTS = 12
+# Running means are over about so many steps.
+_REMEMBERED = 12
 # A parameter that lies on a bound after this share of the steps is held there.
 _HELD = 0.3
 # Steps of length l jitter, and a curved model turns that into a bias of up to l^2 / 4.
 # Their average has the noise l sqrt(sample / photons). So an adaptive sample is at
-# least this times l^2 times the photons, which keeps the bias to half of the noise.
-_LEAST_SAMPLE = 1 / 4
+# least this times l^2 times the photons, which keeps the bias to an eighth of the noise.
+_LEAST_SAMPLE = 4.0
 # But it need not pass this share of them. It then doubles in about 60 steps, which the
 # parameters can follow.
 _ENOUGH_SAMPLE = 1 / 100
+
+
 # A start is too dark while its maps would fit best with this share less absorption.
-# One step takes off at most three quarters.
-_TOO_DARK, _LIGHTENING = 0.3, 0.75
+_TOO_DARK = 0.3
 
 
 class Memory(NamedTuple):
@@ -50,8 +50,8 @@ class Memory(NamedTuple):
     start: The first parameters, as one vector.
     updates_done: So far, and `next_refresh` the number at which a refresh is due.
     refreshed_at: The steps' photons at the last refresh.
-    gradients: The latest ones, newest first.
-    damping: What the last step needed to be short enough.
+    step: The last one, and `jitter` the running mean square of its changes.
+    damping: What it needed to be short enough.
     is_too_dark: Whether all steps so far have only lightened the start.
     on_bound: For each parameter, a running share of the steps that left it there.
     """
@@ -61,7 +61,8 @@ class Memory(NamedTuple):
     updates_done: Array
     next_refresh: Array
     refreshed_at: PhotonCount
-    gradients: Array
+    step: Array
+    jitter: Array
     damping: Array
     is_too_dark: Array
     on_bound: Array
@@ -80,7 +81,7 @@ def precondition(
 
     J is the Jacobian of `forward`, W the weights and P the penalty's curvature. L is
     then about 1 for any problem, and the variance tests of `inner` see such steps too.
-    The damping keeps a step to the parameters' size, and its noise to under half of it.
+    The damping keeps a step to the parameters' size, and its noise to a quarter of it.
     While noise keeps steps that long, a sample that adapts is made to grow.
 
     The matrix comes from the Jacobians of `reconstruct`. It is refreshed whenever the
@@ -153,14 +154,14 @@ def precondition(
             otherwise=(state.memory, PhotonCount.of(0)),
         )
         bounds = (0.0, 0.0) if _fit is None else (_fit.lower, _fit.upper)
-        updates, damping, noise, memory = _step(updates, params, memory, bounds)
-        share = jnp.minimum(_LEAST_SAMPLE * noise, _ENOUGH_SAMPLE)
+        updates, memory = _step(updates, params, memory, bounds)
+        share = jnp.minimum(_LEAST_SAMPLE * memory.jitter, _ENOUGH_SAMPLE)
         updates, inner_state = wrapped.update(
             updates,
             state.inner_state,
             params,
             key=inner_key,
-            grad_fn=grad_fn and _Preconditioned(grad_fn, memory.metric, damping),
+            grad_fn=grad_fn and _Preconditioned(grad_fn, memory.metric, memory.damping),
             photons_left=left - spent,
             _least_sample=jnp.maximum(
                 share * so_far.rounded(), memory.metric.least_sample
@@ -190,22 +191,17 @@ def _shaped_like(tree: PyTree, vector: Array) -> PyTree:
 
 def _first_memory(params: PyTree) -> Memory:
     start = jnp.array(_flat(params)[0])  # A copy, so that a caller may donate both.
-    metric = Metric(
-        scale=_flat(scales(eqx.filter(params, is_float)))[0],
-        curvature=no_curvature(start.size),
-        held=jnp.zeros(start.size, bool),
-        darkness=jnp.zeros(start.size),
-        dimming=jnp.zeros(()),
-        least_sample=jnp.zeros(()),
-        grain=jnp.zeros(()),
-    )
+    zero = jnp.zeros(())
     return Memory(
-        metric=metric,
+        metric=Metric(
+            0 * start, jnp.ones_like(start), no_curvature(start.size), 0 * start, zero
+        ),
         start=start,
         updates_done=jnp.zeros((), jnp.int32),
         next_refresh=jnp.zeros((), jnp.int32),
         refreshed_at=PhotonCount.of(0),
-        gradients=jnp.zeros((_KEPT_GRADIENTS, start.size)),
+        step=jnp.zeros(start.size),
+        jitter=jnp.zeros(()),
         damping=jnp.zeros(()),
         is_too_dark=jnp.array(True),
         on_bound=jnp.zeros(start.size),
@@ -242,33 +238,48 @@ def _refreshed(
     ), spent
 
 
+def _solve(metric: Metric, damping: Array, gradient: Array) -> Array:
+    """The step for a flat gradient, in large moves. It is zero before any refresh."""
+    step = metric.curvature.inverse(damping)(metric.scale * gradient) / metric.large
+    # A rare photon's gradient must not throw an unknown far.
+    return jnp.clip(step, -Settings().longest_move, Settings().longest_move)
+
+
 @eqx.filter_jit
 def _step(
     updates: PyTree, params: PyTree, memory: Memory, bounds: tuple[Any, Any]
-) -> tuple[PyTree, Array, Array, Memory]:
-    """The preconditioned gradient, its damping and its noise, and the next memory."""
-    metric, (gradient, layout), point = memory.metric, _flat(updates), _flat(params)[0]
-    known = jnp.minimum(memory.updates_done, len(memory.gradients))
-    own, noise = damping_for_noise(metric, memory.gradients, known)
-    step, common = limited_step(metric, layout, own, memory.damping, gradient, point)
+) -> tuple[PyTree, Memory]:
+    """The preconditioned gradient, with Levenberg's damping raised until it is short."""
+    metric, gradient, point = memory.metric, _flat(updates)[0], _flat(params)[0]
+    is_free = memory.on_bound <= _HELD
 
-    # Detail that is fitted in the dark makes shades of the first cells: see `retreat`.
-    excess = ratio(jnp.sum(metric.darkness * gradient), metric.dimming)
-    is_too_dark = memory.is_too_dark & (excess > _TOO_DARK)
-    lightening = jnp.where(metric.darkness > 0, _LIGHTENING * point, 0)
-    move = jnp.where(is_too_dark, lightening, metric.scale * step)
+    def attempt(damping: Array) -> tuple[Array, Array]:
+        return _solve(metric, damping, gradient), damping
 
+    def is_long(tried: tuple[Array, Array]) -> Array:
+        return (jnp.mean(tried[0] ** 2, where=is_free) > 1) & (tried[1] > 0)
+
+    # A damping of 0 could not be raised.
+    tiny = jnp.finfo(point.dtype).eps ** 2 * jnp.max(jnp.abs(metric.scale * gradient))
+    first = attempt(jnp.fmax(memory.damping / 4, tiny))
+    step, damping = jax.lax.while_loop(is_long, lambda x: attempt(4 * x[1]), first)
     on_bound = ((point == bounds[0]) | (point == bounds[1])).astype(float)
-    gradients = jnp.concatenate([gradient[None], memory.gradients[:-1]])
+    # From differences, so that a steady descent is not noise.
+    jitter = jnp.mean((step - memory.step) ** 2) / 2
+    # In the dark, least squares makes shades of the first cells, which stay black.
+    is_too_dark = memory.is_too_dark & (jnp.sum(metric.darkness * gradient) > _TOO_DARK)
+    lightening = jnp.where(metric.darkness > 0, Settings().toward_bound * point, 0)
+    move = jnp.where(is_too_dark, lightening, metric.scale * metric.large * step)
     memory = memory._replace(
         updates_done=optax.safe_increment(memory.updates_done),  # type: ignore[arg-type]
-        gradients=gradients,
-        damping=common,
+        step=step,
+        jitter=memory.jitter + (jitter - memory.jitter) / _REMEMBERED,
+        damping=damping,
         # The first sample may have been too small to tell.
-        is_too_dark=is_too_dark | (metric.grain == 0) | (known == 0),
-        on_bound=memory.on_bound + (on_bound - memory.on_bound) / len(gradients),
+        is_too_dark=is_too_dark | ~memory.step.any(),
+        on_bound=memory.on_bound + (on_bound - memory.on_bound) / _REMEMBERED,
     )
-    return _shaped_like(updates, move), own + common, noise, memory
+    return _shaped_like(updates, move), memory
 
 
 class _Preconditioned(eqx.Module):
@@ -280,5 +291,8 @@ class _Preconditioned(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray, params: PyTree, n_photons: Array) -> PyTree:
         gradient = draw_gradient(self.grad_fn, key, params, n_photons)
-        step = solve(self.metric, self.damping, _flat(gradient)[0], _flat(params)[0])
-        return _shaped_like(gradient, self.metric.scale * step)
+        metric, step = (
+            self.metric,
+            _solve(self.metric, self.damping, _flat(gradient)[0]),
+        )
+        return _shaped_like(gradient, metric.scale * metric.large * step)

@@ -2,9 +2,8 @@
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,44 +12,40 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import PhotonCount
-from .._jacobians import AbstractJacobian, DiffusionJacobian, Site
-from .._jacobians.linear import FEWEST_PHOTONS, norm, ratio
-from .._losses.penalties import lagged
+from .._jacobians import Allowance, DiffusionJacobian
+from .._jacobians.estimate import Estimate
+from .._jacobians.numerics import choose, ratio
 from .._optimizers.sampling import is_float
 from .._problem import Data, Forward, Model, Problem, Unknowns
-from .curvature import Product, Sketch, Spectrum, curvature_of, some_rows
+from .._simulation.request import Request
+from .._simulation.stand_in import StandIn
+from . import schedule
+from .curvature import Sketch, Spectrum, curvature_of
 from .gauss_newton import default_method
-from .retreat import darkness
-from .sample import SMALLEST_SAMPLE, Sample, draw
-from .scales import typical_sizes
-from .weighting import expected_counts
+from .linearization import Pool, site_of, subproblem
+from .residuals import weigh
 
 # Of a refresh's photons. A prediction only shows the data's size and our noise.
 _SHARE_OF_PREDICTION = 1 / 4
-# A noisy iterate may dip near 0, and must not take its scale along.
-_PULL_TO_LEVEL = 0.5
 
 
 class Metric(NamedTuple):
     """What a refresh finds.
 
     Attributes:
-        scale: The change in each unknown that counts as large.
-        curvature: The matrix, in those scales.
-        held: The unknowns that it cuts loose from the others.
-        darkness: The maps of absorption, and zero elsewhere.
-        dimming: The curvature along `darkness`.
+        scale: The change in each unknown that counts as large, and zero before any.
+        large: As in `Subproblem`.
+        curvature: The damped matrix, in those scales.
+        darkness: For the gradient's product with it, the share by which all maps of
+            absorption are too high.
         least_sample: Under this size, a prediction is more noise than light.
-        grain: Multiplies the fewest photons of a call, and is 0 before any refresh.
     """
 
     scale: Array
+    large: Array
     curvature: Spectrum | Sketch
-    held: Array
     darkness: Array
-    dimming: Array
     least_sample: Array
-    grain: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +61,7 @@ class Objective:
     ) -> Problem:
         """A `fit` of `reconstruct` knows its own loss. Otherwise the data are ones."""
         if fit is not None:
-            model = _model(key, self.forward, fit.unknowns)
+            model = Model(key, self.forward, fit.unknowns)
             if model.outputs != fit.model.outputs:
                 raise ValueError(
                     f"The `forward` of `precondition` returns {model.outputs}, but "
@@ -76,7 +71,7 @@ class Objective:
             problem.model = model
             return problem
         unknowns, complete = _unknowns(params, start)
-        model = _model(key, lambda k, x, n: self.forward(k, complete(x), n), unknowns)
+        model = Model(key, lambda k, x, n: self.forward(k, complete(x), n), unknowns)
         ones = jax.tree.map(
             lambda x: np.ones(x.shape, complex if x.dtype.kind == "c" else float),
             model.outputs,
@@ -88,15 +83,8 @@ class Objective:
             *(model, unknowns, data, 0),
             penalty=None if penalty is None else lambda x: penalty(complete(x)),
             strength=1.0,
-            monitor=None,
-            stop_at_noise=False,
+            prior=None,
         )
-
-
-def _model(key: PRNGKeyArray, forward: Forward, unknowns: Unknowns) -> Model:
-    with warnings.catch_warnings():  # A Jacobian may well come from an exact model.
-        warnings.filterwarnings("ignore", "`forward` ignores its key")
-        return Model(key, forward, unknowns)
 
 
 def _unknowns(params: PyTree, start: Array) -> tuple[Unknowns, Callable[..., PyTree]]:
@@ -135,96 +123,68 @@ def refresh(
     """Spends about `wanted` photons, and none if the fewest are not left.
 
     Args:
+        held: The unknowns to cut loose from the others.
         size: The optimizer's sample size, half of which is enough for `forward`.
     """
     problem = objective.problem(key, params, start, fit)
-    jacobian = default_method(problem)._parts(problem)[0]
+    method = default_method(problem)
+    (jacobian, system), settings = method._parts(problem), method._settings
     point = problem.unknowns.layout.flatten(eqx.filter(params, is_float))
-    # Finding the grain takes up to two more of the smallest samples.
-    fewest = 3 * SMALLEST_SAMPLE + jacobian.fewest_photons(problem)
+    size, calls = size.astype(float), jacobian.calls(problem)
+    least = jnp.clip(jnp.floor(size / 2), 1, 4 * schedule.least_call(problem))
     # Half, so that rounding cannot overdraw them and a step may still follow.
     most = photons_left.rounded() / 2
 
     def measure() -> tuple[Metric, PhotonCount]:
         keys, photons = jax.random.split(key, 4), jnp.minimum(wanted, most / 2)
-        coarsest = jnp.minimum(size.astype(float) / FEWEST_PHOTONS, most / fewest)
-        sample, spent, grain = draw(
-            *(problem, keys[0], point, _SHARE_OF_PREDICTION * photons),
-            *(old.grain, coarsest),
+        own = jnp.maximum(
+            _SHARE_OF_PREDICTION * photons, schedule.FEWEST_BATCHES * least
         )
-        site = _site(problem, sample, old.scale, grain)
-        photons = jnp.maximum(
-            photons - spent.rounded(), grain * jacobian.fewest_photons(problem)
+        rest = jnp.maximum(photons - own, calls * least)
+        allowance = Allowance(rest, most - own, least, jnp.maximum(photons, least))
+        plan = schedule.Plan(own, allowance, jnp.array(False))
+        like = Estimate.empty((problem.data.size,), schedule.FEWEST_BATCHES - 1)
+        sample, spent = schedule.sample(problem, keys[0], point, plan, like)
+        # The loss has plain weights, and the noise of the optimizer's own sample.
+        plain = copy.copy(problem)
+        plain.data = data = copy.copy(problem.data)
+        data.is_relative = data.noise_is_known = False
+        data.values = data.values if fit else sample.mean
+        noisy = sample._replace(photons=size)
+        weights, _ = weigh(data, noisy, jnp.zeros(()), jnp.array(True), settings)
+        weights = weights._replace(prior=jnp.ones(()))
+        scale = jnp.where(old.scale > 0, old.scale, 1)
+        site = site_of(plain, point, scale, sample.mean, weights, jnp.array(False))
+        memory = jacobian.init(plain)
+        if isinstance(jacobian, DiffusionJacobian):
+            # Its probe mends the gradient, which the optimizer has from elsewhere.
+            memory = memory._replace(is_poor=jnp.array(False))
+        linear, _, more = jacobian.linearize(plain, keys[1], memory, site, allowance)
+        sub, _ = subproblem(
+            *(keys[2], plain, site, system.prepared(linear, point.size)),
+            *(Pool(noisy, point), weights, (0 * point, problem.strength), settings),
         )
-        linear, _, more = jacobian.linearize(
-            problem, keys[1], _memory(problem, jacobian), site, photons, most
+        noise = ratio(
+            jnp.sum(weights.ours**2), jnp.sum((weights.root * sample.mean) ** 2)
         )
-        rows = some_rows(keys[2], linear, (problem.data.size, point.size))
-        reach = norm(site.level, 0) / norm(rows, 0)
-        scale = typical_sizes(problem, point, reach, old.scale, _PULL_TO_LEVEL)
-        scale = jnp.where(scale > 0, scale, old.scale)  # In the dark, none is found.
-        dark = darkness(problem, point) if problem.model.simulations else 0 * point
-        dimming = jnp.sum(linear.push(dark) ** 2)
-        linear, rows = linear.scaled(scale), rows * scale[None]
-        penalty = _penalty_curvature(problem, point, scale)
-        curvature = curvature_of(keys[3], linear, rows, penalty, held)
-        new = Metric(
-            scale,
-            curvature,
-            held,
-            dark,
-            dimming,
-            _least_sample(problem, sample, site),
-            grain,
-        )
+        # Each half of that sample then predicts with a relative variance of 1 / 2.
+        enough = (4 if problem.model.simulations else 0) * size * jnp.minimum(noise, 8)
+        maps = _absorption(problem, point)
+        darkness = ratio(maps, jnp.sum(sub.linear.push(maps / sub.scale) ** 2))
+        curvature = curvature_of(keys[3], sub, held)
+        new = Metric(sub.scale, sub.large, curvature, darkness, enough)
         # The first must show its fault. A later one can do without the new matrix.
         sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(new)]).all()
-        keeps = ~sound & (old.grain > 0)
-        return jax.tree.map(lambda *x: jnp.where(keeps, *x), old, new), spent + more
+        return choose(~sound & old.scale.any(), old, new), spent + more
 
-    fits = jnp.maximum(old.grain, 1) * fewest <= most
+    fits = method._calls(problem) * least <= most / 2
     return jax.lax.cond(fits, measure, lambda: (old, PhotonCount.of(0)))
 
 
-def _site(problem: Problem, sample: Sample, scale: Array, grain: Array) -> Site:
-    data = problem.data
-    slope = data.root
-    if data.poisson:
-        slope /= jnp.sqrt(expected_counts(data, sample))
-    return Site(
-        point=sample.point,
-        scale=scale,
-        # None is quieter than the Jacobian's own.
-        prediction=jnp.full(data.size, jnp.nan),
-        slope=slope,
-        residual=jnp.zeros(data.size),
-        level=slope * data.modulus(sample.mean),
-        is_doubted=jnp.array(False),
-        grain=grain,
-    )
-
-
-def _memory(problem: Problem, jacobian: AbstractJacobian) -> Any:
-    memory = jacobian.init(problem)
-    if isinstance(jacobian, DiffusionJacobian):
-        # Its probe mends the gradient, which the optimizer has from elsewhere.
-        return memory._replace(is_poor=jnp.array(False))
-    return memory
-
-
-def _penalty_curvature(problem: Problem, point: Array, scale: Array) -> Product | None:
-    if not problem.has_penalty:
-        return None
-    gradient = jax.grad(
-        lambda step: problem.strength * problem.penalty(point + scale * step)
-    )
-    with lagged(True):
-        return jax.linearize(gradient, jnp.zeros_like(point))[1]
-
-
-def _least_sample(problem: Problem, sample: Sample, site: Site) -> Array:
-    """The size at which each half predicts with a relative variance of 1 / 2."""
-    if not problem.model.simulations:
-        return jnp.zeros(())
-    noise = ratio(norm(sample.deviation * site.slope, 0), norm(site.level, 0)) ** 2
-    return 4 * sample.photons * noise / jnp.maximum(1 - noise, noise / 8)
+def _absorption(problem: Problem, point: Array) -> Array:
+    """How far each map that acts on absorption alone lies over its bound."""
+    leaves = problem.model.differentiable(Request(StandIn(), by_mua_alone=True))
+    is_map = np.zeros(point.size, bool)
+    for leaf in (problem.unknowns.layout.slices[i] for i in leaves):
+        is_map[leaf] = leaf.stop - leaf.start > 1 and bool(problem.model.simulations)
+    return jnp.where(is_map & (problem.lower >= 0), point - problem.lower, 0)

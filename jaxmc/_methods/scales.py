@@ -1,51 +1,72 @@
-"""The change in each unknown that counts as large. It gives steps their unit."""
+"""The change in each unknown that counts as large, and the box of a step."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jacobians.numerics import ratio
 from .._problem import Problem
+from .settings import Settings
+
+# The scale of an unknown on its bound, as a share of its reach.
+_ON_BOUND = 0.1
 
 
-def levels(problem: Problem, point: Array) -> Array:
-    """For each positive leaf, the multiple of `init` with its mean. Others stay."""
-    parts = []
-    for leaf in problem.unknowns.layout.leaves():
-        now, start = point[leaf], problem.start[leaf]
-        # A leaf may mix quantities, such as mua and mus, so `init` gives the pattern.
-        pattern = jnp.where(start > 0, start, jnp.where(start.any(), start.mean(), 1))
-        multiple = jnp.mean(now / pattern)
-        is_signed = jnp.any(problem.lower[leaf] < 0)
-        parts.append(jnp.where(is_signed, now, multiple * pattern))
-    return jnp.concatenate(parts)
+def _sizes(problem: Problem, point: Array) -> Array:
+    """Now or at `init`. A start of 0 with no bound under it says nothing of a size."""
+    is_unknown = (problem.start == 0) & (problem.lower < 0)
+    size = jnp.maximum(jnp.abs(point), jnp.abs(problem.start))
+    return jnp.where(is_unknown, jnp.inf, size)
 
 
-def typical_sizes(
-    problem: Problem, point: Array, reach: Array, last: Array, pull_to_level: float
-) -> Array:
-    """For a positive unknown, its value drawn toward its leaf's level.
+def _distances(problem: Problem, point: Array, settings: Settings) -> Array:
+    """To the nearest bound, but at most an unknown's size."""
+    distance = jnp.minimum(point - problem.lower, problem.upper - point)
+    return jnp.fmin(distance, _sizes(problem, point) / settings.own_size)
+
+
+def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> Array:
+    """Moré's scales, with Coleman and Li's factor near a bound.
 
     Args:
-        reach: For each unknown, the change that would alter the data by their own
-            size. It stands in for values that say nothing of their scale, such as 0.
-        last: The sizes so far. `reach` may raise them only fourfold at a time, as an
-            unknown that hardly acts yet, such as a logarithm, may soon act strongly.
-        pull_to_level: From 0 to 1. Without any, an unknown at 0 could never leave it.
+        norms: Of the columns of the Jacobian of the predictions' logarithms. Their
+            inverse is an unknown's reach.
     """
-    parts, level = [], levels(problem, point)
-    for leaf in problem.unknowns.layout.leaves():
-        now = jnp.abs(point[leaf])
-        nearest = jnp.min(reach[leaf])
-        felt = nearest / jnp.linalg.norm(nearest / reach[leaf])
-        felt = jnp.where(jnp.isfinite(felt), felt, 1)
-        signed = jnp.maximum(
-            now, jnp.maximum(jnp.mean(now), jnp.minimum(felt, 4 * jnp.mean(last[leaf])))
-        )
-        positive = (1 - pull_to_level) * now + pull_to_level * level[leaf]
-        # A leaf at or near 0 must be able to leave it.
-        positive = jnp.where(
-            level[leaf].any(), jnp.maximum(positive, felt / 1000), felt / 4
-        )
-        parts.append(jnp.where(jnp.any(problem.lower[leaf] < 0), signed, positive))
-    width = problem.upper - problem.lower
-    sizes = jnp.concatenate(parts)
-    return jnp.where(width > 0, jnp.minimum(sizes, width), sizes)
+    distance = _distances(problem, point, settings)
+    share = jnp.where(
+        distance > 0, jnp.sqrt(jnp.minimum(distance * norms, 1)), _ON_BOUND
+    )
+    # Only a penalty can move an unknown that no datum sees.
+    unseen = jnp.where(point == 0, 1, jnp.abs(point))
+    return jnp.where(norms > 0, ratio(share, norms), unseen)
+
+
+def large_steps(
+    problem: Problem, point: Array, scale: Array, norms: Array, settings: Settings
+) -> Array:
+    """For each unknown, the step that changes it, or with the others all data, by 1."""
+    together = jnp.sqrt(ratio(problem.data.count, jnp.sum(norms > 0, dtype=float)))
+    own = _distances(problem, point, settings) / scale
+    return jnp.maximum(together, jnp.where(jnp.isfinite(own), own, 0))
+
+
+def box(
+    problem: Problem, point: Array, scale: Array, may_touch: Array, settings: Settings
+) -> tuple[Array, Array]:
+    """The lowest and the highest step, in scales.
+
+    A model may be flat on a bound, so a search stops short of it. Nor is one touched
+    on which the penalty is not finite.
+    """
+    most = settings.longest_move * jnp.maximum(
+        _sizes(problem, point), _ON_BOUND * scale
+    )
+
+    def limit(bound: Array) -> Array:
+        there = jnp.where(jnp.isfinite(bound), bound, point)
+        touches = may_touch & jnp.isfinite(problem.penalty(there))
+        move = jnp.where(touches, 1, settings.toward_bound) * (bound - point)
+        return jnp.clip(move, -most, most) / scale
+
+    lower, upper = jax.lax.map(limit, jnp.stack([problem.lower, problem.upper]))
+    return lower, upper

@@ -12,42 +12,47 @@ the logarithm of the strength is twice
     g^T H^-1 g - E[v^T P v],    v = H^-1 A^T z,
 
 for noise z of covariance C.
- A solver reports the second term over the first as `imbalance`.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jacobians.numerics import rounding, white
 from .._problem import Problem
-from .weighting import Loss, rounding
+from .noise import Response
 
 # The imbalance holds only near the strength at which it was found.
 _LARGEST_CHANGE = 3.0
-# In scales: about the contrast between neighboring tissues.
+# Of an unknown's size: about the contrast between neighboring tissues.
 _CONTRAST = 0.3
 
 
 def first_strength(
-    problem: Problem, key: PRNGKeyArray, point: Array, scale: Array, loss: Loss
+    problem: Problem, key: PRNGKeyArray, point: Array, scale: Array, variance: Array
 ) -> Array:
-    """That at which a random contrast costs each unknown one variance of the noise.
-
-    If the data's noise is not known, ours stands in for it.
-    """
-    move = _CONTRAST * scale * jax.random.rademacher(key, point.shape, point.dtype)
+    """That at which a random contrast costs each unknown one `variance` of the noise."""
+    size = jnp.where(point == 0, scale, jnp.minimum(scale, jnp.abs(point)))
+    move = _CONTRAST * size * jnp.sign(white(key, point.size))
     ends = jnp.stack([point + move, point - move])
     # Half way to a bound, where a penalty of logarithms would be infinite.
     ends = jnp.clip(
         ends, (point + problem.lower)[None] / 2, (point + problem.upper)[None] / 2
     )
-    cost = jnp.abs(jax.vmap(problem.penalty)(ends).mean() - problem.penalty(point))
-    variance = jnp.maximum(2 * loss.noise / problem.data.count, rounding())
-    variance = jnp.where(problem.data.noise_is_known, 1, variance)
-    return jnp.where(cost > 0, variance * point.size / cost, 1)
+    values = jax.lax.map(problem.penalty, jnp.stack([point, *ends]))
+    cost = jnp.abs(values[1:].mean() - values[0])
+    return jnp.where(cost > 0, jnp.maximum(variance, rounding()) * point.size / cost, 1)
 
 
-def rebalanced(strength: Array, imbalance: Array) -> Array:
+def rebalanced(
+    problem: Problem, strength: Array, response: Response, variance: Array
+) -> Array:
     """A step toward balance. Half of the whole, since the imbalance is noisy."""
+    if problem.data.noise_is_known:
+        # People state their noise with a margin, which would smooth the map too much.
+        variance = jnp.clip(variance, 1 / 9, 1)
+    imbalance = (
+        response.roughness[0] + variance * response.roughness[1]
+    ) / response.pull
     factor = jnp.clip(jnp.sqrt(imbalance), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return strength * jnp.where(jnp.isnan(factor), 1, factor)

@@ -1,5 +1,7 @@
 """What tracing the user's `forward` shows of it. This launches no photon."""
 
+import functools
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -10,30 +12,47 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._simulation.request import Request, Survey, requested
-from .._simulation.stand_in import StandIn
+from .._simulation.stand_in import CELLS, WALKS, StandIn
+from .jaxprs import equations
 from .unknowns import Unknowns
 
 Forward = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
 
 # JAX raises all three for what it cannot differentiate.
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+# Its words for a rule that it lacks, as against a fault in one of the user's.
+_NO_RULE = re.compile(
+    "support JVP|cannot be differentiated|Reverse-mode differentiation"
+)
 
 
 class Model:
     """The user's `forward`.
 
     Attributes:
+        is_exact: Whether it has no noise, and takes neither key nor photons.
+        name: That of the user's argument.
         outputs: The shapes and types of what it returns.
-        simulations: Its calls of `simulate`.
+        simulations: Its calls of `simulate`, as they are written.
+        walks: How many they make, with each source, `vmap` and scan counted.
+        cells: Those of all these walks.
+        uses_key: Whether what it returns depends on its key.
     """
 
-    def __init__(self, key: PRNGKeyArray, forward: Forward, unknowns: Unknowns) -> None:
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        forward: Forward,
+        unknowns: Unknowns,
+        is_exact: bool = False,
+    ) -> None:
         if not callable(forward):
             raise TypeError(
                 "`forward` must be a function (key, params, n_photons), not "
                 f"{type(forward).__name__}."
             )
-        self.forward, self._unknowns = forward, unknowns
+        self.forward, self._unknowns, self.is_exact = forward, unknowns, is_exact
+        self.name = "model" if is_exact else "forward"
         self.arguments = [
             jax.ShapeDtypeStruct(x.shape, x.dtype)
             for x in (key, unknowns.start, jnp.int32(0))
@@ -42,20 +61,14 @@ class Model:
         with requested(Request(StandIn(), survey=survey)):
             program, self.outputs = self._trace_in_order()
         self.simulations = survey.simulations
+        self.walks, self.cells = (_named_entries(program, x) for x in (WALKS, CELLS))
         leaves = jax.tree.leaves(self.outputs)
         if not leaves or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
             raise TypeError(
-                f"`forward` must return floating-point arrays, not {self.outputs}."
+                f"`{self.name}` must return floating-point arrays, not {self.outputs}."
             )
-        _, (uses_key, *_) = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(leaves))
-        if not uses_key:
-            warnings.warn(
-                "`forward` ignores its key. If it is random, each call repeats the "
-                "same noise, which the fit cannot see, average or put in its error "
-                "bars. Pass the key on to `simulate`.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+        _, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(leaves))
+        self.uses_key = used[0]
         self._findings: dict[Hashable, Any] = {}
 
     def _trace(self, forward: Forward) -> tuple[Any, PyTree]:
@@ -75,7 +88,7 @@ class Model:
         try:
             return self._trace(f)
         except Exception as error:
-            for order, swapped in orders.items():
+            for order, swapped in () if self.is_exact else orders.items():
                 try:
                     self._trace(swapped)
                 except Exception:  # The user's code may raise anything.
@@ -114,6 +127,27 @@ class Model:
         try:
             with requested(request):
                 jax.eval_shape(pull, *self.arguments)
-        except NO_DERIVATIVE:
+        except NO_DERIVATIVE as error:
+            if not (
+                isinstance(error, NotImplementedError) or _NO_RULE.search(str(error))
+            ):
+                self.remember("fault", functools.partial(_report, error))
             return False
         return True
+
+
+def _report(error: Exception) -> None:
+    warnings.warn(
+        "The derivative of `forward` failed, so the fit falls back on differences. If "
+        f"it has a rule of your own, mend that. {type(error).__name__}: {error}",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _named_entries(program: Any, name: str) -> int:
+    return sum(
+        repeats * equation.outvars[0].aval.size
+        for equation, repeats in equations(program)
+        if equation.primitive.name == "name" and equation.params["name"] == name
+    )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._checks import NONNEGATIVE, as_shaped, is_traced, require
+from .._checks import FINITE, NONNEGATIVE, as_floats, as_shaped, is_traced, require
 from .._count import PhotonCount
 from .._losses import least_squares, poisson_loss
 from .data import Data
@@ -37,25 +37,31 @@ class Problem:
         *,
         penalty: Callable[[PyTree], Array] | None,
         strength: Any,
-        monitor: Callable[[PyTree], dict[str, Array]] | None,
-        stop_at_noise: bool,
+        prior: Callable[[PyTree], PyTree] | None,
+        monitor: Callable[[PyTree], dict[str, Array]] | None = None,
+        stop_at_noise: bool = False,
     ) -> None:
         self.model, self.unknowns, self.data = model, unknowns, data
         self.start = unknowns.start
         self.lower, self.upper = unknowns.lower, unknowns.upper
-        self.budget, self.photons = budget, PhotonCount.of(budget)
-        self._penalty, self._monitor = penalty, monitor
+        self.set_budget(budget)
+        self._penalty, self._prior, self._monitor = penalty, prior, monitor
         self.has_penalty = penalty is not None
-        self.stop_at_noise = stop_at_noise
+        self.stop_at_noise, self.is_exact = stop_at_noise, model.is_exact
         if stop_at_noise and not data.noise_is_known:
             raise ValueError("`stop_at_noise` needs the data's `noise`.")
-        for name, function in (("penalty", penalty), ("monitor", monitor)):
+        functions = {"penalty": penalty, "prior": prior, "monitor": monitor}
+        for name, function in functions.items():
             if not (function is None or callable(function)):
                 raise TypeError(f"`{name}` must be a function of the parameters.")
         self.chooses_strength = isinstance(strength, str)
         self.strength = self._checked_strength(strength)
         self._check_penalty()
+        self.prior_size = self._checked_prior()
         self.watched = self._watched_shapes()
+
+    def set_budget(self, budget: int) -> None:
+        self.budget, self.photons = budget, PhotonCount.of(budget)
 
     def _checked_strength(self, strength: Any) -> Array:
         if not self.chooses_strength:
@@ -85,6 +91,16 @@ class Problem:
             raise ValueError(
                 f"`penalty` must return a finite scalar, not {value} at `init`."
             )
+
+    def _checked_prior(self) -> int:
+        if self._prior is None:
+            return 0
+        leaves = jax.tree.leaves(self._prior(self.params(self.start)))
+        if not leaves:
+            raise ValueError("`prior` must return residuals, but returns nothing.")
+        for leaf in leaves:
+            require("prior(init)", as_floats("prior(init)", leaf), FINITE)
+        return sum(map(np.size, leaves))
 
     def _watched_shapes(self) -> dict[str, tuple[int, ...]]:
         watched = eqx.filter_eval_shape(lambda point: self.watch(point), self.start)
@@ -123,6 +139,17 @@ class Problem:
             return jnp.zeros(())
         return jnp.asarray(self._penalty(self.params(point)), float)
 
+    def prior(self, point: Array) -> Array:
+        """The prior's residuals, in standard deviations."""
+        if self._prior is None:
+            return jnp.zeros(0)
+        leaves = jax.tree.leaves(self._prior(self.params(point)))
+        return jnp.concatenate([jnp.asarray(x, float).ravel() for x in leaves])
+
+    def regularization(self, point: Array) -> Array:
+        """All of the objective but the data's loss."""
+        return self.strength * self.penalty(point) + jnp.sum(self.prior(point) ** 2) / 2
+
     def data_loss(self, key: PRNGKeyArray, point: Array, n_photons: Any) -> Array:
         """`least_squares` with the user's weights, or `poisson_loss`."""
         data = self.data
@@ -136,8 +163,7 @@ class Problem:
 
     def loss(self, key: PRNGKeyArray, point: Array, n_photons: Any) -> Array:
         """An estimate of the whole objective, from `n_photons`."""
-        penalty = self.strength * self.penalty(point)
-        return self.data_loss(key, point, n_photons) + penalty
+        return self.data_loss(key, point, n_photons) + self.regularization(point)
 
     def watch(self, point: Array) -> dict[str, Array]:
         return {} if self._monitor is None else self._monitor(self.params(point))

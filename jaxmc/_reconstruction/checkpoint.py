@@ -19,7 +19,7 @@ from .._problem import Problem
 from .archive import FORMAT_VERSION, damaged, read_archive, write_archive
 from .fit import Fit, pack, unpack
 from .loop import Carry
-from .migration import carry_from_version_1, restored
+from .migration import by_name, restored
 from .programs import Program, bits
 
 _PROGRAM = "`forward`, `penalty` or optimizer"
@@ -69,20 +69,19 @@ class Checkpoint:
                 f"`checkpoint` {path} is a saved fit, which cannot be resumed. "
                 "It was left as it is: name another file."
             )
-        self._require_same_problem(version, header)
+        self._require_same_problem(version, header, program.leaves_jax())
         try:
             point = groups["fit"]["params"]
             fit = unpack(header, groups, self._problem.unknowns)
-            if fit.status == "interrupted" and version == 1:
-                first = carry_from_version_1(first, fit, point, groups["state"])
-            elif fit.status == "interrupted":
-                arrays = groups["state"]
-                first = restored(first, [arrays[str(i)] for i in range(len(arrays))])
-        except (KeyError, TypeError, ValueError) as error:
+            if fit.status == "interrupted":
+                first = restored(version, first, fit, point, groups["state"])
+        except (IndexError, KeyError, TypeError, ValueError) as error:
             raise damaged(path, error) from None
         return Saved(fit, first, point)
 
-    def _require_same_problem(self, version: int, header: dict[str, Any]) -> None:
+    def _require_same_problem(
+        self, version: int, header: dict[str, Any], leaves_jax: bool
+    ) -> None:
         saved, here = dict(header["problem"]), self._identity
         if version == 1:
             saved["`adjoint`"], saved["`strength`"] = here["`adjoint`"], _digest([1.0])
@@ -90,7 +89,7 @@ class Checkpoint:
             names = [_digest([name]) for name in ("GaussNewton", "MatrixFree")]
             if [saved.get("`method`"), here["`method`"]] == names:
                 saved["`method`"] = here["`method`"]
-        differing = [name for name, value in here.items() if saved.get(name) != value]
+        differing = [name for name in here | saved if saved.get(name) != here.get(name)]
         # The same functions trace to another program under other libraries.
         elsewhere = (
             version < FORMAT_VERSION or header.get("environment") != _environment()
@@ -100,26 +99,31 @@ class Checkpoint:
                 f"{self._path} was written with other library versions or devices, so "
                 f"its {_PROGRAM} could not be compared with these. Resuming.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
         elif differing:
             raise ValueError(
                 f"`checkpoint` {self._path} belongs to another problem: it has a "
                 f"different {differing[0]}. It was left as it is: name another file."
             )
+        elif leaves_jax:
+            warnings.warn(
+                f"{self._path} could not be compared with the functions outside JAX that "
+                f"this {_PROGRAM} calls. Resuming: if they have changed, name another file.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
     def write(self, carry: Carry, fit: Fit) -> None:
         header, groups = pack(fit)
         header |= {"problem": self._identity, "environment": _environment()}
         if fit.status == "interrupted":
-            groups["state"] = {
-                str(i): bits(x) for i, x in enumerate(jax.tree.leaves(carry))
-            }
+            groups["state"] = by_name(carry)
         try:
             write_archive(self._path, header, groups)
         except OSError as error:  # A full disk must not cost the fit itself.
             message = f"`checkpoint` {self._path} could not be written: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def _identify(
@@ -146,6 +150,8 @@ def _identify(
         "`strength`": [float(problem.strength)],
         "`adjoint`": [call.adjoint for call in problem.model.simulations],
     }
+    if problem.prior_size:
+        parts["`prior`"] = [problem.prior_size]
     return {name: _digest(values) for name, values in parts.items()}
 
 

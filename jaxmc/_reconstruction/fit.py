@@ -30,7 +30,7 @@ class History(dict[str, np.ndarray]):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """What `reconstruct` found.
+    """What `reconstruct` or `curve_fit` found.
 
     Attributes:
         params: The fitted parameters, shaped like `init`.
@@ -81,16 +81,20 @@ class Fit:
         flags = jax.tree.leaves(self.at_bounds)
         held, total = sum(int(x.sum()) for x in flags), sum(x.size for x in flags)
         losses = self.history["loss"]
+        photons = f", {self.photons_used:,} photons" if self.photons_used else ""
         lines = [
             f"Fit({self.status}: {total:,} unknowns by {self.method}, "
-            f"{len(losses):,} steps, {self.photons_used:,} photons)",
+            f"{len(losses):,} steps{photons})",
             *textwrap.wrap(self.message, 86),
         ]
         if len(losses):
             # One Optax step's loss is mostly noise.
             tail = len(losses) // 10 + 1 if self.method == "Optax" else 1
             last = losses[-tail:].mean()
-            lines.append(f"The loss went from {losses[0]:.3g} to {last:.3g}.")
+            misfit = (
+                "" if self.misfit is None else f", and the misfit is {self.misfit:.3g}"
+            )
+            lines.append(f"The loss went from {losses[0]:.3g} to {last:.3g}{misfit}.")
         if held:
             lines.append(f"{held:,} of the unknowns ended on a bound: see `at_bounds`.")
         return "\n  ".join(lines)

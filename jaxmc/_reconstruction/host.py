@@ -113,7 +113,9 @@ def _fit(problem: Problem, method: AbstractMethod, run: _Run) -> Fit:
     strength = run.last.outcome.strength if run.last else problem.strength
     if run.last and run.has_ended:
         outcome = run.last.outcome
-        status, message = status_and_message(problem, outcome, history["loss"])
+        status, message = status_and_message(
+            problem, outcome, history["loss"], run.point
+        )
         misfit = None if np.isnan(outcome.misfit) else float(outcome.misfit)
         if outcome.errors is not None and not np.isnan(outcome.errors).any():
             errors = np.asarray(outcome.errors, np.float64)

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._checks import is_key
 from .._compiler import quick_options
+from .._problem.jaxprs import equations
 
 # Each takes tens of megabytes, and a notebook seldom turns between more.
 _MOST_PROGRAMS = 16
@@ -54,6 +55,13 @@ class Program:
         # Results may lie on the walk's mesh, for which the next call would compile.
         results = self._run(self._constants, jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._structure, map(_to_host, results))
+
+    def leaves_jax(self) -> bool:
+        """Whether results come from a callback, whose code the digest cannot see."""
+        return any(
+            x.primitive.name.endswith(("callback", "ffi_call")) and x.outvars
+            for x, _ in equations(self._traced)
+        )
 
     def digest(self) -> str:
         """The same in any process that has the same libraries and devices."""

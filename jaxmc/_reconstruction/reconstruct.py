@@ -8,28 +8,24 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-import jax.extend.core
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_key
 from .._methods import (
     AbstractMethod,
-    GaussNewton,
-    MatrixFree,
     OptaxMethod,
     default_method,
 )
 from .._problem import Data, Forward, Model, Problem, Unknowns
-from .._transport.devices import most_devices
 from .fit import Fit
-from .host import run_plainly
-from .status import AMPLIFIED
-from .traced import run_traced
+from .running import run, without_debug_checks
 
-# The solver keeps about 1.4 kB for each datum or unknown, on each device.
-_MOST_ON_ALL_DEVICES = 2**20
+_IGNORES_KEY = (
+    "`forward` ignores its key. If it is random, each call repeats the same noise, "
+    "which the fit cannot see, average or put in its error bars. Pass the key on to "
+    "`simulate`. For a model with no noise, use `curve_fit`."
+)
 
 
 def reconstruct(
@@ -47,6 +43,7 @@ def reconstruct(
     mask: PyTree = None,
     penalty: Callable[[PyTree], Array] | None = None,
     strength: float | Literal["auto"] = 1.0,
+    prior: Callable[[PyTree], PyTree] | None = None,
     stop_at_noise: bool = False,
     monitor: Callable[[PyTree], dict[str, Array]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -56,7 +53,8 @@ def reconstruct(
 
     It minimizes
 
-        0.5 * sum(weights * (forward - data)**2) + strength * penalty(params).
+        0.5 * sum(weights * (forward - data)**2) + 0.5 * sum(prior(params)**2)
+            + strength * penalty(params).
 
     With neither `noise` nor `weights`, `GaussNewton` and `MatrixFree` weigh each
     residual relative to the prediction, and other methods get the plain sum.
@@ -87,6 +85,9 @@ def reconstruct(
         penalty: A function of the parameters, such as `tikhonov` or
             `total_variation`.
         strength: Multiplies the penalty. `"auto"` chooses it from the data.
+        prior: A function of the parameters that returns residuals in standard
+            deviations, such as `lambda p: (p["mus"] - 3.3) / 0.8`. They count as data:
+            `strength` does not scale them, and the error bars hold them.
         stop_at_noise: Stop once the residuals are as small as `noise` explains: the
             discrepancy principle.
         monitor: A JAX function of the parameters that returns a dict of arrays,
@@ -107,55 +108,26 @@ def reconstruct(
         print(fit.status, fit.params, fit.standard_error)
         ```
     """
-    key, photons = as_key(key), as_count("budget", budget, 1)
-    unknowns = Unknowns(init, bounds)
-    model = Model(key, forward, unknowns)
-    problem = Problem(
-        model,
-        unknowns,
-        Data(model.outputs, data, noise=noise, weights=weights, mask=mask),
-        photons,
-        penalty=penalty,
-        strength=strength,
-        monitor=monitor,
-        stop_at_noise=bool(stop_at_noise),
-    )
-    chosen = _as_method(problem, method, n_photons)
-    chosen._check(problem)
-    if not _is_plain():
-        for name, value in (("checkpoint", checkpoint), ("progress", progress)):
-            if value:
-                raise ValueError(
-                    f"`{name}` is for plain calls, not for `jit` or `vmap`."
-                )
-        return run_traced(key, problem, chosen)
-    with most_devices(_devices_that_fit(problem, chosen)):
-        fit = run_plainly(key, problem, chosen, checkpoint, progress)
-    if fit.status in ("diverged", "far_from_data", "interrupted"):
-        warnings.warn(f"{fit.status}: {fit.message}", RuntimeWarning, stacklevel=2)
-    elif fit.message.endswith(AMPLIFIED):
-        warnings.warn(AMPLIFIED, RuntimeWarning, stacklevel=2)
-    return fit
-
-
-def _is_plain() -> bool:
-    """Whether no transformation is under way. A tracer could hide in any closure."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == jax.extend.core.get_opaque_trace_state()
-
-
-def _devices_that_fit(problem: Problem, method: AbstractMethod) -> int | None:
-    """Each device repeats all but the walk, and those of a CPU share one memory."""
-    allowed = _MOST_ON_ALL_DEVICES // max(problem.data.size, problem.start.size)
-    is_heavy = isinstance(method, GaussNewton | MatrixFree)
-    if (
-        is_heavy
-        and jax.default_backend() == "cpu"
-        and allowed < jax.local_device_count()
-    ):
-        return max(allowed, 1)
-    return None
+    with without_debug_checks():
+        key, photons = as_key(key), as_count("budget", budget, 1)
+        unknowns = Unknowns(init, bounds)
+        model = Model(key, forward, unknowns)
+        if not model.uses_key:
+            warnings.warn(_IGNORES_KEY, RuntimeWarning, stacklevel=2)
+        problem = Problem(
+            model,
+            unknowns,
+            Data(model.outputs, data, noise=noise, weights=weights, mask=mask),
+            photons,
+            penalty=penalty,
+            strength=strength,
+            prior=prior,
+            monitor=monitor,
+            stop_at_noise=bool(stop_at_noise),
+        )
+        chosen = _as_method(problem, method, n_photons)
+        chosen._check(problem)
+    return run(key, problem, chosen, checkpoint, progress)
 
 
 def _as_method(problem: Problem, method: Any, n_photons: Any) -> AbstractMethod:

@@ -63,11 +63,30 @@ _ENDINGS = {
         "`n_photons` is under 1.",
     ),
     Reason.INVALID: ("invalid", "An argument is not valid."),
+    Reason.WORSE: (
+        "diverged",
+        "The fit ended further from its data than it began. " + _CHECK,
+    ),
 }
 _STATUSES = [_ENDINGS[reason][0] for reason in Reason]
-AMPLIFIED = (
+_WITHOUT_BUDGET = {
+    "The budget is spent, and one more step would stay within the noise": (
+        "One more step would change nothing that the data can tell"
+    ),
+    "The budget ran out before the steps were down to noise": "The steps did not settle",
+    "The budget is spent, and the": "The",
+    ", or raise `budget`": "",
+    "`forward`": "`model`",
+    ", or a simulation whose share of `n_photons` is under 1": "",
+    ", and that photons reach the data": "",
+    "too few photons reach them or ": "",
+}
+_AMPLIFIED = (
     "The data's noise is amplified past the values of the unknowns themselves. Give a "
     "`penalty`, or a stronger one."
+)
+_NO_EFFECT = (
+    "These have no effect on the predictions, or only by jumps that have no slope"
 )
 # More would bury the message.
 _MOST_NAMES = 6
@@ -101,12 +120,12 @@ class TracedStatus(eqx.Module):
 
 
 def status_and_message(
-    problem: Problem, outcome: Outcome, losses: np.ndarray
+    problem: Problem, outcome: Outcome, losses: np.ndarray, point: np.ndarray
 ) -> tuple[str, str]:
     """Raises `ValueError` if the fit could not even start."""
     reason = Reason(int(outcome.reason))
     status, template = _ENDINGS[reason]
-    at_start = len(losses) <= 1 and "{where}" in template
+    at_start = np.array_equal(point, problem.start) and "{where}" in template
     misfit = (
         f"{100 * outcome.misfit:.2g} %"
         if outcome.misfit < 0.995
@@ -121,17 +140,51 @@ def status_and_message(
         last=f"{last:.3g}",
         where="`init`" if at_start else "these parameters",
     )
+    if outcome.errors is not None and not np.isnan(outcome.errors).any():
+        message += _remarks(problem, outcome)
+    if problem.is_exact:
+        for words, others in _WITHOUT_BUDGET.items():
+            message = message.replace(words, others)
     if status == "invalid" or at_start:
         raise ValueError(message)
-    if outcome.errors is not None and len(
-        open_ := np.flatnonzero(np.isinf(outcome.errors))
-    ):
-        layout = problem.unknowns.layout
-        names = ", ".join(f"params{layout.place(i)}" for i in open_[:_MOST_NAMES])
-        if len(open_) > _MOST_NAMES:
-            names += f" and {len(open_) - _MOST_NAMES:,} more"
-        message += (
-            f" These have infinite error bars, as too few photons reach them or the "
-            f"data leave them open: {names}."
+    return status, message
+
+
+def _remarks(problem: Problem, outcome: Outcome) -> str:
+    """What the error bars need said."""
+    layout, remarks = problem.unknowns.layout, []
+
+    def names(flags: np.ndarray) -> str:
+        places = np.flatnonzero(flags)
+        listed = ", ".join(f"params{layout.place(i)}" for i in places[:_MOST_NAMES])
+        more = len(places) - _MOST_NAMES
+        return f"{listed} and {more:,} more" if more > 0 else listed
+
+    is_open = np.isinf(np.asarray(outcome.errors)) & ~outcome.is_unseen
+    is_unseen = np.array(outcome.is_unseen)
+    if any(simulation.has_outside for simulation in problem.model.simulations):
+        for leaf in layout.leaves():  # A map's unseen cells are then the air.
+            is_unseen[leaf] &= leaf.stop - leaf.start <= _MOST_NAMES
+    if outcome.widening > 1:
+        remarks.append(
+            "The stated noise does not explain the misfit, so the error bars take it as "
+            f"{outcome.widening:.3g} times as large."
         )
-    return status, f"{message} {AMPLIFIED}" if outcome.is_amplified else message
+    if is_open.any():
+        remarks.append(
+            "These have infinite error bars, as too few photons reach them or the data "
+            f"leave them open: {names(is_open)}."
+        )
+    if is_unseen.any():
+        remarks.append(f"{_NO_EFFECT}, so they were not fitted: {names(is_unseen)}.")
+    remarks += [_AMPLIFIED] * bool(outcome.is_amplified)
+    return "".join(f" {remark}" for remark in remarks)
+
+
+def warnings_of(status: str, message: str) -> list[str]:
+    """From a fit's own words, so that one from a checkpoint warns as well."""
+    if status in ("diverged", "far_from_data", "interrupted"):
+        return [f"{status}: {message}"]
+    rest = message.removesuffix(f" {_AMPLIFIED}")
+    _, no_effect, names = rest.partition(_NO_EFFECT)
+    return [no_effect + names] * bool(no_effect) + [_AMPLIFIED] * (rest != message)

@@ -19,7 +19,7 @@ from .status import TracedStatus
 # More than the Gauss-Newton methods take, but for vast budgets.
 _ROWS = 256
 _NO_DERIVATIVE = (
-    "jaxmc has no derivative through `reconstruct`. Hold its arguments fixed with "
+    "jaxmc has no derivative through a fit. Hold its arguments fixed with "
     "jax.lax.stop_gradient."
 )
 

@@ -11,8 +11,8 @@ from .rule import AbstractAdjoint
 class Simulation(NamedTuple):
     """One call of `simulate`, as a `Survey` notes it."""
 
-    cells: int
     adjoint: AbstractAdjoint
+    has_outside: bool
 
 
 @dataclasses.dataclass(eq=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations  # `help` then shows the short names
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -134,12 +133,11 @@ def _report(light: Light) -> None:
 
 
 def _as_requested(
-    request: Request, medium: Medium, sources: int, adjoint: AbstractAdjoint
+    request: Request, medium: Medium, adjoint: AbstractAdjoint
 ) -> tuple[Optics, AbstractAdjoint]:
     if request.survey is not None:
-        request.survey.simulations.append(
-            Simulation(sources * math.prod(medium.shape), adjoint)
-        )
+        has_outside = getattr(medium, "outside", None) is not None
+        request.survey.simulations.append(Simulation(adjoint, has_outside))
     scattering = medium.mus, medium.g
     if request.by_mua_alone:
         scattering = forbid_derivative(scattering, "Only mua was asked for.")
@@ -215,7 +213,7 @@ def simulate_with(
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again
         walk, flat, checks = prepare(medium, source, flat, max_steps, conventions)
-        optics, adjoint = _as_requested(request, medium, sources, adjoint)
+        optics, adjoint = _as_requested(request, medium, adjoint)
         adjoint._check(medium)
         number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)

@@ -2,10 +2,16 @@
 
 import math
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from .._transport.walk import SPENT, Optics
 from .rule import AbstractAdjoint, Outputs, Run
+
+# Names in the traced program, on a number for each walk and on one for each cell.
+WALKS, CELLS = "jaxmc_walks", "jaxmc_cells"
 
 
 class StandIn(AbstractAdjoint):
@@ -16,9 +22,13 @@ class StandIn(AbstractAdjoint):
     """
 
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
-        value = sum(map(jnp.sum, optics)) * setup.forward_seed[0].astype(float)
+        # It reads all, so that a `vmap` over any part shows in its shape.
+        arrays = filter(eqx.is_array, jax.tree.leaves((optics, setup)))
+        value = sum((jnp.real(x).astype(float).sum() for x in arrays), jnp.zeros(()))
+        value = checkpoint_name(value, WALKS)
+        cells = math.prod(setup.walk.geometry.shape)
         return Outputs(
-            track=jnp.full(math.prod(setup.walk.geometry.shape), value),
+            track=checkpoint_name(jnp.full(cells, value), CELLS),
             fates=jnp.full(SPENT, value),
             specular=jnp.asarray(value),
             tallies={
