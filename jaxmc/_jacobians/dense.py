@@ -18,7 +18,7 @@ from .differences import LARGEST_CHANGE, Differences
 from .estimate import Estimate, estimate, split
 from .linear import AbstractJacobian, Allowance, Linear, Site
 from .modes import for_each, has_forward_mode
-from .numerics import dot, ratio
+from .numerics import dot, norm, ratio
 
 # Each row or column adds work to every step of every photon.
 MOST_ROWS = 512
@@ -30,7 +30,7 @@ FEW_UNKNOWNS = 8
 # sets how fast a fit converges. They are at most so many times the prediction's.
 _EFFORT, _MOST = 6.0, 2.0
 # The least variance of one photon's Jacobian. A few photons miss what rare ones add.
-_LEAST_VARIANCE = 250.0
+_LEAST_VARIANCE = 25.0
 # Enough for the first guess of a width to be wrong by a factor of 1e7.
 _MOST_TRIES = 8
 # Of that guess. An unknown that changes nothing would otherwise be moved ever further.
@@ -41,12 +41,13 @@ class Memory(NamedTuple):
     """Attributes:
     pool: The estimate of the columns.
     variance: The relative variance of its products, for one photon.
-    widths: Of the differences.
+    widths: Of the differences, and `shares` each one's part of their photons.
     """
 
     pool: Estimate
     variance: Array
     widths: Array
+    shares: Array
 
 
 class DenseJacobian(AbstractJacobian):
@@ -55,7 +56,7 @@ class DenseJacobian(AbstractJacobian):
     Attributes:
         derived: The leaves of the unknowns that get the derivative.
         differenced: Those that get differences. Other columns are zero.
-        is_forward: Whether it takes a column for each unknown, not a row for each datum.
+        is_forward: Whether that comes by columns, and not by rows.
     """
 
     derived: tuple[int, ...]
@@ -67,14 +68,14 @@ class DenseJacobian(AbstractJacobian):
         """None if it would not fit in memory.
 
         Args:
-            differences: A few unknowns get them if any changes the scattering, whose
-                derivative is noisy, and their number times the walks is at most this.
+            differences: So few unknowns all get them if any changes the scattering,
+                whose derivative is noisier.
         """
         layout, model, rows = problem.unknowns.layout, problem.model, problem.data.size
         every = tuple(range(len(layout.shapes)))
         rule = None if _has_adjoint_photons(problem) else StandIn()
         derived = model.differentiable(Request(rule))
-        if 0 < layout.size * model.walks <= differences and layout.size <= FEW_UNKNOWNS:
+        if layout.size <= differences and model.simulations:
             plain = model.differentiable(Request(rule, by_mua_alone=True))
             derived = derived if plain == every else ()
         columns = len(layout.indices(derived))
@@ -83,7 +84,8 @@ class DenseJacobian(AbstractJacobian):
                 rule is not None
                 and 0 < columns <= rows
                 and has_forward_mode(
-                    lambda *given: problem.predict(*given, derived), model.arguments
+                    lambda key, x, n: problem.predict(key, x, n, derived),
+                    model.arguments,
                 )
             )
         lanes = columns if is_forward or not columns else rows
@@ -111,8 +113,7 @@ class DenseJacobian(AbstractJacobian):
         return bool(self.derived) * passes + 2 * len(self._differences(problem).columns)
 
     def _fewest_batches(self, problem: Problem) -> int:
-        """Differences need their own noise, to tell it from a bend."""
-        return 1 if problem.is_exact else 4 if self.differenced else 2
+        return 1 if problem.is_exact else 2
 
     def calls(self, problem: Problem) -> int:
         return self._fewest_batches(problem) * self._passes(problem)
@@ -121,7 +122,9 @@ class DenseJacobian(AbstractJacobian):
         shape = problem.data.size, len(self._columns(problem))
         rows = 1 if problem.is_exact else min(max(2**21 // math.prod(shape), 3), 32)
         widths = self._differences(problem).first_widths(problem)
-        return Memory(Estimate.empty(shape, rows), jnp.zeros(()), widths)
+        return Memory(
+            Estimate.empty(shape, rows), jnp.zeros(()), widths, 0 * widths + 1
+        )
 
     def wanted(self, memory: Memory, size: Array, pooled: Array) -> Array:
         # A bar's square goes as (1 + variance / these photons) / the pool's photons.
@@ -172,7 +175,10 @@ class DenseJacobian(AbstractJacobian):
             allowance.photons / passes, fewest, allowance.efficient_call
         )
         batches = jnp.int32(1) if problem.is_exact else batches
-        cost = PhotonCount.of(size).times(batches) * passes
+        sizes = differences.allotted(size, allowance.least_call, memory.shares)
+        cost = PhotonCount.of(size) * (passes - 2 * len(sizes))
+        cost = jax.lax.scan(lambda cost, x: (cost + x + x, None), cost, sizes)[0]
+        cost = cost.times(batches)
         count = pool.mean.shape[1] - len(differences.columns)
         shape = problem.data.size, count + 2 * len(differences.columns)
 
@@ -186,7 +192,7 @@ class DenseJacobian(AbstractJacobian):
                     parts.append(self._derivative(problem, own, site.point, size))
                 if self.differenced:
                     parts.append(
-                        differences.ends(problem, own, site.point, offsets, size)
+                        differences.ends(problem, own, site.point, offsets, sizes)
                     )
                 return jnp.concatenate(parts, 1)
 
@@ -215,7 +221,10 @@ class DenseJacobian(AbstractJacobian):
 
         first = jnp.int32(0), jnp.array(True), memory.widths, pool, PhotonCount.of(0)
         _, _, widths, fresh, spent = jax.lax.while_loop(goes_on, attempt, first)
-        return Memory(fresh.including(pool), memory.variance, widths), spent
+        noise = norm(site.slope[:, None] * fresh.deviation[:, count:])
+        noise *= jnp.sqrt(sizes.astype(float)) * site.scale[differences.columns]
+        shares = (memory.shares + jnp.nan_to_num(ratio(noise, noise.mean()))) / 2
+        return Memory(fresh.including(pool), memory.variance, widths, shares), spent
 
     def _derivative(
         self, problem: Problem, key: PRNGKeyArray, point: Array, n_photons: Array

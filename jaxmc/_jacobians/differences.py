@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._problem import Problem
-from .estimate import Estimate
+from .estimate import Estimate, call_size
 from .linear import Site
 from .numerics import norm, ratio, rounding
 
@@ -50,6 +50,15 @@ class Differences(NamedTuple):
         moved = jax.lax.optimization_barrier(x[None] + offsets)  # as it is rounded
         return moved - x[None]
 
+    def allotted(self, size: Array, least: Array, shares: Array) -> Array:
+        """Neyman's allocation: the photons of each column's calls, `size` on average.
+
+        One that only weighs the same paths has next to no noise, and needs few.
+        """
+        spare = jnp.maximum(size.astype(float) - least, 0) * (1 - rounding())
+        shares = shares + 1 / LARGEST_CHANGE  # Its noise may not have shown yet.
+        return call_size(least + spare * shares / shares.mean())
+
     def ends(
         self,
         problem: Problem,
@@ -60,10 +69,11 @@ class Differences(NamedTuple):
     ) -> Array:
         """A column of predictions for each s, then for each t."""
 
-        def predict(move: tuple[Array, Array]) -> Array:
-            return problem.predict(key, point.at[move[0]].add(move[1]), n_photons)
+        def predict(call: tuple[Array, Array, Array]) -> Array:
+            return problem.predict(key, point.at[call[0]].add(call[1]), call[2])
 
-        return jax.lax.map(predict, (np.tile(self.columns, 2), offsets.ravel())).T
+        calls = np.tile(self.columns, 2), offsets.ravel(), jnp.tile(n_photons, 2)
+        return jax.lax.map(predict, calls).T
 
     def slopes(
         self, problem: Problem, ends: Estimate, site: Site, offsets: Array

@@ -81,7 +81,7 @@ class DiffusionJacobian(AbstractJacobian):
         require_few_differences(problem, rest)
         with requested(_GUIDED):
             mode = mode_of(
-                lambda *given: problem.predict(*given, guided), model.arguments
+                lambda key, x, n: problem.predict(key, x, n, guided), model.arguments
             )
         return DiffusionJacobian(
             guided, mode, DenseJacobian((), rest) if rest else None

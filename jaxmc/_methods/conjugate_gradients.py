@@ -87,7 +87,7 @@ class IterativeSystem(AbstractSystem):
             curvature = jnp.sum(image**2) + jnp.abs(jnp.sum(direction * stiff))
             slope = jnp.sum(descent * direction)
             best = ratio(slope, curvature)
-            share = 1.0
+            share = jnp.ones(())
             if limits is not None:
                 share = _allowed(limits, last, best * direction, best * slope / 2)
             length = share * best

@@ -76,9 +76,11 @@ def _inverse(
         images = dot(errors, inverse).reshape(-1, len(inverse))
         shares, turn = jnp.linalg.eigh(jnp.nan_to_num(dot(images.T, images)))
         inverse = dot(inverse, turn)
-        # Fieller: a slope within four of its own errors of zero bounds nothing.
-        own = jnp.sum(dot(matrix, inverse)[None] * dot(errors, inverse), 1)
-        is_noise = (shares > 1 / 2) | (4 * norm(own) > jnp.sqrt(1 - shares))
+        # Fieller: a slope within four of its own errors of zero bounds nothing. Few
+        # draws may show less of that error than a datum's share.
+        own = norm(jnp.sum(dot(matrix, inverse)[None] * dot(errors, inverse), 1))
+        own = jnp.maximum(own, jnp.sqrt(jnp.abs(shares) / len(matrix)))
+        is_noise = 4 * own > 1 - shares
         inverse /= jnp.sqrt(jnp.where(is_noise, 1, 1 - shares))[None]
     return _Inverse(inverse, is_noise, is_open)
 
@@ -179,7 +181,7 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
     def solve(
         job: tuple[Array, Array, dict[str, Array]],
     ) -> tuple[Array, Array, Array, Array]:
-        """All share one loop, since each would compile the Jacobian's products anew."""
+        """All share one loop, or each would compile the products anew."""
         number, index, asks = job
         noise = white(
             jax.random.fold_in(key, number),

@@ -82,7 +82,7 @@ def curvature_of(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Spectrum | 
     if matrix is None:
         matrix = root_of(lambda x: sub.linear.pull(sub.linear.push(x)), held.size)
     parts = [matrix, root_of(sub.penalty.curvature, held.size)]
-    # Noise must not make a direction look flat, nor the gradient's rounding steer a step.
+    # Noise must not make a direction look flat, nor rounding steer a step.
     root = jnp.concatenate(parts if errors is None else [*parts, *errors])
     diagonal = sub.damping**2 + rounding() * jnp.sum(root**2, 0) / 8
     root, diagonal = _cut_loose(root, diagonal, held)

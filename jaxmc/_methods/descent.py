@@ -31,7 +31,7 @@ class Descent(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    count: Array
+    number: Array
     goes_on: Array
     free: Array
     last: Descent
@@ -82,12 +82,12 @@ def descend(
         best = Descent(
             *toward(jnp.array(_SHARES)[index]),
             gain=gains[index],
-            whole=choose(done.count == 0, found.whole, best.whole),
+            whole=choose(done.number == 0, found.whole, best.whole),
             is_limited=best.is_limited | (jnp.linalg.norm(wanted) > 0.99 * radius),
         )
         was_wrong = jnp.abs(last.gain + found.gain - gains[0]) > _AGREEMENT * best.gain
         return _Pass(
-            count=done.count + 1,
+            number=done.number + 1,
             goes_on=was_wrong & jnp.isfinite(gains[0]),
             free=done.free & (step == wanted),
             last=last._replace(step=step, image=image, gain=gains[0]),
@@ -97,7 +97,7 @@ def descend(
     zero, no = jnp.zeros(()), jnp.array(False)
     start = Descent(0 * sub.scale, jnp.zeros_like(sub.residual), zero, zero, no)
     best = jax.lax.while_loop(
-        lambda done: done.goes_on & (done.count < system.passes),
+        lambda done: done.goes_on & (done.number < system.passes),
         one_pass,
         _Pass(jnp.int32(0), ~no, sub.is_free, start, start),
     ).best

@@ -239,6 +239,10 @@ class LevenbergMarquardt(AbstractMethod):
             float(problem.is_exact) * (_EXACT_TOLERANCE * weights.prior) ** 2 / 2
         )
         step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
+        # A step that is mostly noise could only spoil a good start.
+        is_early = ~schedule.is_large(problem, state.pool.prediction.photons)
+        waits = is_early & (descent.whole < settings.patience * response.gain)
+        step = choose(waits, step.shortened(jnp.zeros(())), step)
         # The paper's norm test.
         is_drowned = descent.whole <= settings.norm_test * noise_gain
         growth = jnp.where(

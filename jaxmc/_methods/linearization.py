@@ -11,7 +11,7 @@ from .._jacobians.estimate import Estimate
 from .._jacobians.numerics import norm, ratio, white
 from .._problem import Problem
 from .residuals import Loss, Weights
-from .scales import large_steps, scales
+from .scales import joint_step, large_steps, scales
 from .settings import Settings
 from .strength import first_strength
 from .subproblem import Penalty, Subproblem
@@ -85,7 +85,7 @@ def subproblem(
     (norms, weighted, noisy), gradient = linear.probed(keys[0], rows, slope * residual)
     norms = jnp.maximum(norms, settings.scale_memory * last[0])
     scale = scales(problem, point, norms, settings)
-    large = large_steps(problem, point, scale, norms, settings)
+    large = large_steps(problem, point, scale, norms)
 
     strength = last[1]
     if problem.chooses_strength:
@@ -115,7 +115,9 @@ def subproblem(
         stiffness=stiffness,
         gradient=scale * gradient + penalty.pull,
         # Noise of the size n moves a direction by at most n / (2 F).
-        damping=ratio(noisy, 2 * settings.jitter * large * weighted),
+        damping=ratio(
+            noisy, 2 * settings.jitter * joint_step(problem, norms) * weighted
+        ),
     )
     return sub, norms
 

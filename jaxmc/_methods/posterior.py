@@ -33,71 +33,81 @@ class Ending(NamedTuple):
     noise_gain: Array
 
 
-def conclude(sub: Subproblem, spread: Spread, ending: Ending) -> Outcome:
-    problem, weights = sub.problem, ending.weights
-    data, size = problem.data, problem.data.size
+class _Bars(NamedTuple):
+    """Deviations, in scales.
+
+    Attributes:
+        errors: From all causes, with the `remaining` step.
+        ours: From our noise, and `theirs` from the data's and the priors'.
+    """
+
+    errors: Array
+    correlation: Array | None
+    ours: Array
+    theirs: Array
+    remaining: Array
+    is_open: Array
+
+
+def _bars(sub: Subproblem, spread: Spread, variance: Array, prior: Array) -> _Bars:
     remaining = (sub.moved(spread.remaining) - sub.point) / sub.scale
-    variance = _variance(sub, spread)
-    factors = jnp.stack([1, variance, ending.weights.prior**2])
-    parts = jnp.tensordot(jnp.diag(factors), spread.parts, 1, precision="highest")
-    is_dense = parts.ndim == 3
-    ours, theirs, priors = jnp.sqrt(jnp.diagonal(parts, 0, 1, 2) if is_dense else parts)
-    ours = jnp.hypot(ours, rounding() * jnp.abs(sub.point) / sub.scale)
-    large = sub.large
-    typical = jnp.sqrt(
-        (variance * jnp.sum(sub.noise**2) + jnp.sum(sub.errors**2)) / data.count
-    )
-    reach = jnp.max(jnp.abs(spread.loose) / large[None], 1)
-    loose = spread.loose * jnp.maximum(ratio(1, reach), typical)[:, None]
-    errors = norm(jnp.stack([ours, theirs, priors, remaining, norm(loose)]))
+    parts = jax.vmap(jnp.multiply)(jnp.stack([1, variance, prior**2]), spread.parts)
+    squares = jnp.diagonal(parts, 0, 1, 2) if parts.ndim == 3 else parts
+    # A direction whose slope is noise may be off until it makes some move a large one.
+    reach = jnp.max(jnp.abs(spread.loose) / sub.large[None], 1)
+    loose = ratio(spread.loose, reach[:, None])
+    rounded = (rounding() * sub.point / sub.scale) ** 2
+    errors = jnp.sqrt(squares.sum(0) + rounded + remaining**2 + jnp.sum(loose**2, 0))
     correlation = None
-    if is_dense:
+    if parts.ndim == 3:
         covariance = (
             parts.sum(0) + jnp.outer(remaining, remaining) + dot(loose.T, loose)
         )
         correlation = ratio(ratio(covariance, errors[None]), errors[:, None])
+    is_open = spread.is_open | (sub.norms == 0) | (norm(loose) > sub.large / 4)
+    ours, theirs = jnp.sqrt(squares[0] + rounded), jnp.sqrt(squares[1] + squares[2])
+    return _Bars(errors, correlation, ours, theirs, remaining, is_open)
 
-    is_fixed = problem.lower == problem.upper
-    is_unseen = (sub.norms == 0) & ~is_fixed
-    is_open = (spread.is_open | is_unseen | (norm(loose) > large / 4)) & ~is_fixed
-    counts = ~is_open & ~is_fixed
 
-    def mean(values: Array) -> Array:
-        return ratio(
-            jnp.sum(values, where=counts, dtype=float), counts.sum(dtype=float)
-        )
+def conclude(sub: Subproblem, spread: Spread, ending: Ending) -> Outcome:
+    problem, weights, data = sub.problem, ending.weights, sub.problem.data
+    variance, noise = _variance(sub, spread), jnp.sum(sub.noise**2)
+    bars = _bars(sub, spread, variance, weights.prior)
+    is_free = problem.lower < problem.upper
 
-    # A step that the data's noise explains is no accident, so it must be well inside it.
-    allowed = _RARE * ours**2 + (theirs**2 + priors**2) / 4
-    fitted = variance * jnp.maximum(jnp.sum(sub.noise**2) - spread.room, 0)
-    is_at_rest = (mean(ratio(remaining**2, allowed)) <= 1) & (
-        ending.gain <= _RARE * ending.noise_gain + fitted / 8
-    )
+    # A step that the data's noise explains is no accident, so it must be well inside.
+    scores = ratio(bars.remaining**2, _RARE * bars.ours**2 + bars.theirs**2 / 4)
+    is_moving = jnp.mean(scores, where=is_free & ~bars.is_open) > 1
+    fitted = variance * jnp.maximum(noise - spread.room, 0)
+    is_moving |= ending.gain > _RARE * ending.noise_gain + fitted / 8
 
     loss = Loss.of(sub.residual, sub.errors)
-    squares = jnp.sum(sub.residual[:size] ** 2) - spread.left_over
-    unit = weights.noise if data.noise_is_known else weights.root * data.values
-    reference = jnp.sum(unit**2)
+    squares = jnp.maximum(jnp.sum(sub.residual[: data.size] ** 2) - spread.left_over, 0)
+    reference = (
+        noise if data.noise_is_known else jnp.sum((weights.root * data.values) ** 2)
+    )
     far = is_far(problem, squares - 4 * loss.error, reference)
     reason = first_of(
-        (is_unseen.any() & jnp.all(is_unseen | is_fixed), Reason.NO_DERIVATIVE),
+        (is_free.any() & ~jnp.any(is_free & (sub.norms > 0)), Reason.NO_DERIVATIVE),
         (far, Reason.FAR),
         (_is_worse(sub, ending, loss), Reason.WORSE),
-        (~is_at_rest, Reason.UNSETTLED),
+        (is_moving, Reason.UNSETTLED),
         (_could_be_closer(sub, weights, loss), Reason.INEXACT),
         otherwise=Reason.CONVERGED,
     )
-    is_swamped = theirs > jnp.maximum(large, ours)
+    # With no room to show the data's noise, what is left of them stands in for it.
+    theirs = spread.parts[1] * jnp.where(variance > 0, variance, squares / noise)
+    theirs = jnp.diag(theirs) if theirs.ndim == 2 else theirs
+    is_swamped = theirs > jnp.maximum(sub.large, bars.ours) ** 2
+    errors = jnp.where(bars.is_open, jnp.inf, bars.errors * sub.scale)
     return Outcome(
         reason=reason,
-        misfit=jnp.sqrt(
-            jnp.maximum(squares, 0) / jnp.where(reference > 0, reference, 1)
-        ),
+        misfit=jnp.sqrt(squares / jnp.where(reference > 0, reference, 1)),
         strength=sub.strength,
-        errors=jnp.where(far, jnp.nan, jnp.where(is_open, jnp.inf, errors * sub.scale)),
-        correlation=correlation,
+        errors=jnp.where(far, jnp.nan, jnp.where(is_free, errors, 0)),
+        correlation=bars.correlation,
         is_amplified=(jnp.mean(is_swamped, dtype=float) > 0.01) & ~far,
-        is_unseen=is_unseen,
+        is_unseen=is_free & (sub.norms == 0),
         widening=jnp.sqrt(variance) if data.noise_is_known else jnp.ones(()),
     )
 

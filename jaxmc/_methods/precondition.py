@@ -34,7 +34,7 @@ _REMEMBERED = 12
 _HELD = 0.3
 # Steps of length l jitter, and a curved model turns that into a bias of up to l^2 / 4.
 # Their average has the noise l sqrt(sample / photons). So an adaptive sample is at
-# least this times l^2 times the photons, which keeps the bias to an eighth of the noise.
+# least this times l^2 times the photons, to keep the bias to an eighth of the noise.
 _LEAST_SAMPLE = 4.0
 # But it need not pass this share of them. It then doubles in about 60 steps, which the
 # parameters can follow.
@@ -249,7 +249,7 @@ def _solve(metric: Metric, damping: Array, gradient: Array) -> Array:
 def _step(
     updates: PyTree, params: PyTree, memory: Memory, bounds: tuple[Any, Any]
 ) -> tuple[PyTree, Memory]:
-    """The preconditioned gradient, with Levenberg's damping raised until it is short."""
+    """The preconditioned gradient, with its damping raised until it is short."""
     metric, gradient, point = memory.metric, _flat(updates)[0], _flat(params)[0]
     is_free = memory.on_bound <= _HELD
 

@@ -8,21 +8,19 @@ from .._jacobians.numerics import ratio
 from .._problem import Problem
 from .settings import Settings
 
-# The scale of an unknown on its bound, as a share of its reach.
-_ON_BOUND = 0.1
+# The least scale of an unknown by its bound, and of one that starts tiny, as shares of
+# its reach. The first can then leave its bound, and the second clears rounding.
+_BY_BOUND, _TINY = 0.03, 1e-4
 
 
 def _sizes(problem: Problem, point: Array) -> Array:
-    """Now or at `init`. A start of 0 with no bound under it says nothing of a size."""
-    is_unknown = (problem.start == 0) & (problem.lower < 0)
+    """Now or at `init`. A start of 0 says nothing of a size."""
     size = jnp.maximum(jnp.abs(point), jnp.abs(problem.start))
-    return jnp.where(is_unknown, jnp.inf, size)
+    return jnp.where(problem.start == 0, jnp.inf, size)
 
 
-def _distances(problem: Problem, point: Array, settings: Settings) -> Array:
-    """To the nearest bound, but at most an unknown's size."""
-    distance = jnp.minimum(point - problem.lower, problem.upper - point)
-    return jnp.fmin(distance, _sizes(problem, point) / settings.own_size)
+def _distances(problem: Problem, point: Array) -> Array:
+    return jnp.minimum(point - problem.lower, problem.upper - point)
 
 
 def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> Array:
@@ -32,21 +30,23 @@ def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> 
         norms: Of the columns of the Jacobian of the predictions' logarithms. Their
             inverse is an unknown's reach.
     """
-    distance = _distances(problem, point, settings)
-    share = jnp.where(
-        distance > 0, jnp.sqrt(jnp.minimum(distance * norms, 1)), _ON_BOUND
-    )
+    by_bound = jnp.clip(jnp.sqrt(_distances(problem, point) * norms), _BY_BOUND, 1)
+    by_size = jnp.sqrt(_sizes(problem, point) * norms / settings.own_size)
+    share = jnp.minimum(by_bound, jnp.maximum(by_size, _TINY))
     # Only a penalty can move an unknown that no datum sees.
     unseen = jnp.where(point == 0, 1, jnp.abs(point))
     return jnp.where(norms > 0, ratio(share, norms), unseen)
 
 
-def large_steps(
-    problem: Problem, point: Array, scale: Array, norms: Array, settings: Settings
-) -> Array:
-    """For each unknown, the step that changes it, or with the others all data, by 1."""
-    together = jnp.sqrt(ratio(problem.data.count, jnp.sum(norms > 0, dtype=float)))
-    own = _distances(problem, point, settings) / scale
+def joint_step(problem: Problem, norms: Array) -> Array:
+    """The step of each unknown that, with the others', changes all data by their size."""
+    return jnp.sqrt(ratio(problem.data.count, jnp.sum(norms > 0, dtype=float)))
+
+
+def large_steps(problem: Problem, point: Array, scale: Array, norms: Array) -> Array:
+    """That, or the step that changes an unknown by its own size if it is longer."""
+    together = joint_step(problem, norms)
+    own = jnp.minimum(_distances(problem, point), _sizes(problem, point)) / scale
     return jnp.maximum(together, jnp.where(jnp.isfinite(own), own, 0))
 
 
@@ -58,9 +58,7 @@ def box(
     A model may be flat on a bound, so a search stops short of it. Nor is one touched
     on which the penalty is not finite.
     """
-    most = settings.longest_move * jnp.maximum(
-        _sizes(problem, point), _ON_BOUND * scale
-    )
+    most = settings.longest_move * jnp.maximum(_sizes(problem, point), scale / 10)
 
     def limit(bound: Array) -> Array:
         there = jnp.where(jnp.isfinite(bound), bound, point)

@@ -61,7 +61,7 @@ def is_large(problem: Problem, photons: Array) -> Array:
 
 
 def exact_plan(photons_left: PhotonCount, calls: int, is_there: Array) -> Plan:
-    """For a model with no noise, whose budget counts calls. It ends once it is there."""
+    """For a model with no noise, whose budget counts calls and need not be spent."""
     one, left = jnp.ones(()), photons_left.rounded()
     allowance = Allowance(calls * one, left / 2, one, one)
     return Plan(one, allowance, is_there | (left < 4 * (1 + calls)))

@@ -156,8 +156,9 @@ class Test(NamedTuple):
 
     @property
     def is_accepted(self) -> Array:
+        """A refusal costs the sample, so chance must seldom cause one."""
         stays = (self.step.length == 0) & jnp.isfinite(self.gain)
-        return stays | (self.gain > -self.allowance)
+        return stays | (self.gain > -2 * self.allowance)
 
     def reaches(self, share: float) -> Array:
         """Whether it may have gained this share of its promise."""
@@ -168,7 +169,7 @@ class Test(NamedTuple):
         return ~self.reaches(1 / 4) & (self.step.length > 0)
 
     def may_be_corrected(self, settings: Settings) -> Array:
-        """Along a curved valley a good step lands beside it, and the next comes back."""
+        """A good step along a curved valley lands beside it, and needs one."""
         level, step = self.step.weights.level, self.step
         is_slight = jnp.linalg.norm(self.surprise) < settings.far * jnp.linalg.norm(
             level

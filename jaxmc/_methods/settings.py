@@ -15,7 +15,7 @@ class Settings(NamedTuple):
             A prediction's own spread would bias it by that share of its deviation.
         scale_memory: The share of its last norm that a column keeps. Moré keeps all,
             which would keep the noise of the first Jacobians for good.
-        own_size: Whether an unknown's size limits its scale, as a bound's distance does.
+        own_size: Whether an unknown's size limits its scale, as a near bound does.
         jitter: The most that our noise may move an unknown, as a share of a large move.
         significance: A slope of this many standard errors is not damped as noise.
         first_radius: Times the root of the number of data: about their relative change.
@@ -24,13 +24,14 @@ class Settings(NamedTuple):
         correction: The share of a step's length within which a second-order correction
             may make up for it. With more, a step that did nothing could pass.
         retries: Steps in a row that may fail before their start is sampled again.
+        patience: While samples are small, a step is not taken if it gains under this
+            many times what noise would.
         norm_test: The sample doubles if a step gains under this many times what noise
             would.
         growth: Its factor otherwise, which bounds the steps to about 150.
         slow_growth: Its factor if the radius keeps the gain under that of noise.
         pooling: Earlier samples count half at this squared distance, in units of noise.
-        differences: Unknowns that change the scattering get them, if their number times
-            that of the walks is at most this. Each walk waits for its last photons.
+        differences: So few unknowns get them, if any changes the scattering.
     """
 
     far: float = 0.25
@@ -49,4 +50,5 @@ class Settings(NamedTuple):
     growth: float = 1.03
     slow_growth: float = 1.2
     pooling: float = 5.0
-    differences: int = 32
+    differences: int = 8
+    patience: float = 2.0

@@ -93,7 +93,7 @@ class State(NamedTuple):
         )
 
     def taken_back(self, settings: Settings) -> "State":
-        """A lucky sample could refuse every step, so at last its point is tried again."""
+        """A lucky sample could refuse every step, so at last it is drawn again."""
         share = jnp.where(self.failures + 1 < settings.retries, _BACKTRACK, 0)
         return self._replace(
             step=self.step.shortened(share),

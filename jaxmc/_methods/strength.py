@@ -29,9 +29,13 @@ _CONTRAST = 0.3
 
 
 def first_strength(
-    problem: Problem, key: PRNGKeyArray, point: Array, scale: Array, variance: Array
+    problem: Problem,
+    key: PRNGKeyArray,
+    point: Array,
+    scale: Array,
+    variance: Array | float,
 ) -> Array:
-    """That at which a random contrast costs each unknown one `variance` of the noise."""
+    """That at which a random contrast costs each unknown one `variance`."""
     size = jnp.where(point == 0, scale, jnp.minimum(scale, jnp.abs(point)))
     move = _CONTRAST * size * jnp.sign(white(key, point.size))
     ends = jnp.stack([point + move, point - move])

@@ -47,7 +47,7 @@ class Subproblem(NamedTuple):
     The rows of r and A are the data's, then the prior's.
 
     Attributes:
-        large: The step of each unknown that would change it, or all data, by their size.
+        large: The step of each unknown that changes it, or all data, by their size.
         linear: A, and `norms` those of its columns.
         residual: r.
         errors: Rows whose outer products sum to the Monte Carlo covariance of r.

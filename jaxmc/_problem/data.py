@@ -43,7 +43,7 @@ class Data:
         mask: PyTree,
         of: str = "forward",
     ) -> None:
-        self._model_name = of
+        self._of = of
         if noise is not None and weights is not None:
             raise ValueError("Give `noise` or `weights`, not both.")
         if isinstance(noise, str) and noise != "poisson":
@@ -96,14 +96,14 @@ class Data:
                 array = numerics(leaf).asarray(leaf)
                 if array.dtype.kind != "c":
                     raise TypeError(
-                        f"`{name}` must be complex, as what `{self._model_name}` returns is, but "
-                        f"holds {array.dtype}."
+                        f"`{name}` must be complex, as what `{self._of}` returns is, "
+                        f"but holds {array.dtype}."
                     )
                 parts = [array.real, array.imag]
             parts = [as_doubles(name, part) for part in parts]
             if parts[0].shape != shape:
                 raise ValueError(
-                    f"`{name}` has shape {parts[0].shape}, but `{self._model_name}` returns "
+                    f"`{name}` has shape {parts[0].shape}, but `{self._of}` returns "
                     f"{shape}."
                 )
             real.append(parts[0].ravel())
@@ -113,7 +113,7 @@ class Data:
             missing.append(np.broadcast_to(np.ma.getmask(leaf), shape).ravel())
         if len(real) > 1 and hasattr(data, "shape"):
             raise ValueError(
-                f"`data` is one array, but `{self._model_name}` returns {layout.structure}."
+                f"`data` is one array, but `{self._of}` returns {layout.structure}."
             )
         join = numerics(real).concatenate
         return join(real), join(imaginary), np.concatenate(missing)

@@ -1,6 +1,7 @@
 """What tracing the user's `forward` shows of it. This launches no photon."""
 
 import functools
+import math
 import re
 import warnings
 from collections.abc import Callable, Hashable
@@ -147,7 +148,7 @@ def _report(error: Exception) -> None:
 
 def _named_entries(program: Any, name: str) -> int:
     return sum(
-        repeats * equation.outvars[0].aval.size
+        repeats * math.prod(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
         for equation, repeats in equations(program)
         if equation.primitive.name == "name" and equation.params["name"] == name
     )

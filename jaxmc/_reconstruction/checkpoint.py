@@ -108,8 +108,9 @@ class Checkpoint:
             )
         elif leaves_jax:
             warnings.warn(
-                f"{self._path} could not be compared with the functions outside JAX that "
-                f"this {_PROGRAM} calls. Resuming: if they have changed, name another file.",
+                f"{self._path} could not be compared with the functions outside JAX "
+                f"that this {_PROGRAM} calls. Resuming: if they have changed, name "
+                "another file.",
                 RuntimeWarning,
                 stacklevel=6,
             )

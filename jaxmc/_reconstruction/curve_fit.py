@@ -35,9 +35,9 @@ def curve_fit(
     """Finds the parameters at which `model(params)`, which has no noise, gives `data`.
 
     It is `reconstruct` with no key and no budget, and its other arguments mean the
-    same. So **the unknowns are not negative** unless you give `bounds`, and with neither
-    `noise` nor `weights` the residuals are relative. It works under `jit` and `vmap`.
-    A fit that has not settled in 500 steps ends as `budget_spent`.
+    same. So **the unknowns are not negative** unless you give `bounds`, and with
+    neither `noise` nor `weights` the residuals are relative. It works under `jit` and
+    `vmap`. A fit that has not settled in 500 steps ends as `budget_spent`.
 
     Example:
         ```python

@@ -42,7 +42,7 @@ def restored(
         method = first.state.resumed(point, size, strength)
     else:
         arrays = [state[str(i)] for i in range(len(state))]
-        # Version 1 had the steps and the photons first, and 2 the photons and losses last.
+        # Version 1 began with the steps and photons, and 2 ended with five such counts.
         arrays = [*arrays[3:], arrays[0]] if version == 1 else arrays[:-5]
         method = _filled(first.state, _with_new_memory(first.state, arrays, point.size))
     history = fit.history.get("misfit", fit.history["loss"])

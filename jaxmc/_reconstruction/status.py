@@ -73,7 +73,7 @@ _WITHOUT_BUDGET = {
     "The budget is spent, and one more step would stay within the noise": (
         "One more step would change nothing that the data can tell"
     ),
-    "The budget ran out before the steps were down to noise": "The steps did not settle",
+    "The budget ran out before the steps were down to noise": "It did not settle",
     "The budget is spent, and the": "The",
     ", or raise `budget`": "",
     "`forward`": "`model`",
@@ -167,8 +167,8 @@ def _remarks(problem: Problem, outcome: Outcome) -> str:
             is_unseen[leaf] &= leaf.stop - leaf.start <= _MOST_NAMES
     if outcome.widening > 1:
         remarks.append(
-            "The stated noise does not explain the misfit, so the error bars take it as "
-            f"{outcome.widening:.3g} times as large."
+            "The stated noise does not explain the misfit, so the error bars take it "
+            f"as {outcome.widening:.3g} times as large."
         )
     if is_open.any():
         remarks.append(

@@ -1,5 +1,7 @@
 """`precondition` on models with no light, whose optimum is known exactly."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 import jaxmc
 from jaxmc._jacobians import Linear
 from jaxmc._methods import curvature
+from jaxmc._methods.subproblem import Penalty
 from jaxmc._reconstruction import host
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -99,10 +102,16 @@ def test_the_sketch_of_a_large_matrix_gives_short_steps_and_keeps_stiff_directio
 
     @jax.jit
     def eigenvalues(matrix):
-        linear = Linear(lambda x: matrix @ x, lambda row: row @ matrix)
-        rows = curvature.some_rows(KEY, linear, matrix.shape)
-        found = curvature.curvature_of(KEY, linear, rows, None, jnp.zeros(size, bool))
-        return jax.vmap(found.inverse(jnp.zeros(size + len(rows))))(matrix) @ matrix.T
+        zeros = jnp.zeros(size)
+        sub = SimpleNamespace(
+            linear=Linear(lambda x: matrix @ x, lambda row: row @ matrix),
+            norms=jnp.linalg.norm(matrix, axis=0),
+            penalty=Penalty(zeros, None),
+            stiffness=zeros,
+            damping=zeros,
+        )
+        found = curvature.curvature_of(KEY, sub, zeros != 0)
+        return jax.vmap(found.inverse(0.0))(matrix) @ matrix.T
 
     # Without the matrix, these would span ten decades.
     values = np.linalg.eigvalsh(np.asarray(eigenvalues(matrix), np.float64))[3:]

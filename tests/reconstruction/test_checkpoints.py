@@ -199,8 +199,8 @@ def test_damaged_files_are_refused_and_left_alone(finished, tmp_path):
 
 def test_other_files_are_refused(finished, tmp_path):
     path = tmp_path / "fit.npz"
-    np.savez(path, format_version=3)
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    np.savez(path, format_version=4)
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         jaxmc.Fit.load(path)
     np.savez(path, format_version=1, header=np.array({}, dtype=object))
     with pytest.raises(ValueError, match="damaged"):  # It would need pickle.

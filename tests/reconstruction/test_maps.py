@@ -1,7 +1,5 @@
 """Maps of many unknowns, whose Jacobian comes from diffusion."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from noisy_models import beer, exact_beer, noisy, relative_error
 from scipy import ndimage
 
 import jaxmc
+from jaxmc._reconstruction import running
 from jaxmc._transport.devices import most_devices
 
 pytestmark = pytest.mark.slow
@@ -107,7 +106,7 @@ def test_a_large_map_is_kept_on_few_cpu_devices(side, devices, monkeypatch):
     def run(*_):
         raise StopIteration(len(jax.local_devices()[: most_devices.value]))
 
-    monkeypatch.setattr(sys.modules[jaxmc.reconstruct.__module__], "run_plainly", run)
+    monkeypatch.setattr(running, "run_plainly", run)
     monkeypatch.setattr(jax, "local_devices", lambda: [None] * 8)
     monkeypatch.setattr(jax, "local_device_count", lambda: 8)
     ones = np.ones(side**3, np.float32)
