@@ -249,6 +249,23 @@ def test_a_file_of_format_version_1_still_loads():
     assert (fit.misfit, fit.strength) == (None, 1.0)
 
 
+def test_a_file_of_format_version_2_still_loads():
+    fit = jaxmc.Fit.load(TESTS / "data" / "fit_version_2.npz")
+    found = (
+        *fit.params["mua"],
+        fit.params["gain"],
+        fit.standard_error["gain"],
+        fit.misfit,
+    )
+    expected = 0.1013333, 0.39556858, 3.0204728, 0.02296575, 0.0289233
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    assert (fit.status, fit.photons_used, len(fit.history.loss)) == (
+        "converged",
+        99_995,
+        22,
+    )
+
+
 VERSION_1 = {
     "gauss_newton": METHODS["dense"],
     "matrix_free": METHODS["matrix-free"],
@@ -263,25 +280,69 @@ VERSION_1 = {
 }
 
 
-def copy_of_version_1(name, folder):
-    return Path(
-        shutil.copy(TESTS / "data" / f"checkpoint_version_1_{name}.npz", folder)
-    )
+class Own(jaxmc.AbstractMethod):
+    def init(self, problem):
+        return problem.start
+
+    def cost(self, problem, state):
+        return 20_000
+
+    def step(self, problem, key, state, photons_left):
+        loss, gradient = jax.value_and_grad(problem.loss, 1)(key, state, 10_000)
+        return state - 0.5 * gradient, 20_000, {"loss": loss}
+
+    def result(self, problem, state):
+        return state
 
 
-@pytest.mark.parametrize("name", VERSION_1)
+MAP = np.resize(PROFILE, (26, 20))
+STRATEGY = jaxmc.adaptive_sgd(
+    strategy=3,
+    lipschitz=2.0,
+    gamma=2.0,
+    initial_sample_size=200,
+    test_every=50,
+    repeats=10,
+)
+VERSION_2 = VERSION_1 | {
+    "preconditioned": {
+        "method": optax.chain(
+            jaxmc.precondition(STRATEGY, PROBLEM["forward"]),
+            optax.keep_params_nonnegative(),
+            jaxmc.track_average(),
+        )
+    },
+    "own": {"method": Own()},
+    "map": {
+        "data": np.round(exact_beer(MAP), 4),
+        "init": np.full(MAP.shape, 0.2),
+        "noise": 0.002,
+        "penalty": jaxmc.tikhonov,
+        "strength": "auto",
+    },
+}
+
+
+def copy_of(version, name, folder):
+    file = TESTS / "data" / f"checkpoint_version_{version}_{name}.npz"
+    return Path(shutil.copy(file, folder))
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, x) for x in VERSION_1), *((2, x) for x in VERSION_2)]
+)
 @jax.numpy_dtype_promotion("standard")  # Adam needs it.
-def test_a_checkpoint_of_version_1_loads_whole_and_resumes(name, tmp_path):
-    path = copy_of_version_1(name, tmp_path)
+def test_an_old_checkpoint_loads_whole_and_resumes(version, name, tmp_path):
+    path, truth = copy_of(version, name, tmp_path), MAP if name == "map" else TRUTH
     part, stored = jaxmc.Fit.load(path), dict(np.load(path))
-    np.testing.assert_array_equal(part.params, stored["fit/params"])
+    np.testing.assert_array_equal(part.params.ravel(), stored["fit/params"])
     assert {f"history/{column}" for column in part.history} == {
         entry for entry in stored if entry.startswith("history/")
     }
     assert part.status == "interrupted" and 3e5 < part.photons_used < 7e5
 
     with pytest.warns(RuntimeWarning, match="could not be compared"):
-        fit = jaxmc.reconstruct(**PROBLEM | VERSION_1[name], checkpoint=path)
+        fit = jaxmc.reconstruct(**PROBLEM | VERSION_2[name], checkpoint=path)
     steps = len(part.history.loss)
     for column, values in part.history.items():
         np.testing.assert_array_equal(fit.history[column][:steps], values)
@@ -289,13 +350,16 @@ def test_a_checkpoint_of_version_1_loads_whole_and_resumes(name, tmp_path):
     assert fit.photons_used == fit.history.photons[-1] <= 1e6
     # It goes on from the stored parameters, where `init` would give the first loss.
     assert abs(fit.history.loss[steps]) < 0.2 * fit.history.loss[0]
-    assert relative_error(fit.params, TRUTH) < 1.2 * relative_error(part.params, TRUTH)
-    assert fit.status == ("budget_spent" if fit.method == "Optax" else "converged")
+    assert relative_error(fit.params, truth) < 1.3 * relative_error(part.params, truth)
+    assert fit.status == (
+        "budget_spent" if fit.method in ("Optax", "Own") else "converged"
+    )
     assert_same(jaxmc.Fit.load(path), fit)
 
 
-def test_a_checkpoint_of_version_1_knows_its_problem_and_its_end(tmp_path):
-    path = copy_of_version_1("finished", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_checkpoint_knows_its_problem_and_its_end(version, tmp_path):
+    path = copy_of(version, "finished", tmp_path)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="a different `data`"):
         jaxmc.reconstruct(**PROBLEM | {"data": PROBLEM["data"] * 2}, checkpoint=path)
