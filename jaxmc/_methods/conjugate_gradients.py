@@ -20,7 +20,7 @@ class Accuracy(NamedTuple):
 
 
 # Later steps go on from where one stops. Noise needs only its size.
-STEP, NOISE, TIGHT = Accuracy(1e-2, 60), Accuracy(3e-2, 60), Accuracy(3e-4, 200)
+STEP, NOISE, TIGHT = Accuracy(3e-3, 60), Accuracy(3e-2, 60), Accuracy(3e-4, 200)
 
 
 class _Iterate(NamedTuple):

@@ -40,7 +40,7 @@ class Settings(NamedTuple):
     scale_memory: float = 0.5
     own_size: float = 1.0
     jitter: float = 0.25
-    significance: float = 3.0
+    significance: float = 2.0
     first_radius: float = 0.5
     longest_move: float = 3.0
     toward_bound: float = 0.75

@@ -16,7 +16,7 @@ from .loop import Carry
 from .programs import bits, like
 
 # The arrays of the memory of `precondition` in version 2: for few unknowns, and many.
-_OLD_MEMORY = 18, 20
+_OLD_MEMORY = 17, 19
 
 
 def by_name(carry: Carry) -> Arrays:

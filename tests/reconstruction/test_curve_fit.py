@@ -95,17 +95,17 @@ def test_a_prior_on_a_gain_reaches_the_bars_of_a_map(size):
 
 
 def test_a_prior_is_weighed_against_noise_that_only_the_residuals_show():
-    data = np.random.default_rng(2).normal(5, 2, 400)
+    data = np.random.default_rng(2).normal(50, 2, 400)
     fit = jaxmc.curve_fit(
         lambda x: jnp.full(400, x),
         data,
         1.0,
         weights=7.0,
-        prior=lambda x: (x - 4.8) / 0.1,
+        prior=lambda x: (x - 49.8) / 0.1,
     )
     weights = np.array([400 / data.var(), 100])
     assert fit.params == pytest.approx(
-        np.average([data.mean(), 4.8], 0, weights), abs=5e-3
+        np.average([data.mean(), 49.8], 0, weights), abs=5e-3
     )
     assert fit.standard_error == pytest.approx(weights.sum() ** -0.5, rel=0.02)
 
