@@ -37,6 +37,7 @@ nav:
       - paper.md
   - Reference:
       - theory.md
+      - solver.md
       - devices.md
       - architecture.md
       - upgrading.md

@@ -239,12 +239,11 @@ class LevenbergMarquardt(AbstractMethod):
             float(problem.is_exact) * (_EXACT_TOLERANCE * weights.prior) ** 2 / 2
         )
         step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
-        # A step that is mostly noise could only spoil a good start.
-        is_early = ~schedule.is_large(problem, state.pool.prediction.photons)
-        waits = is_early & (descent.whole < settings.patience * response.gain)
-        step = choose(waits, step.shortened(jnp.zeros(())), step)
-        # The paper's norm test.
+        # The paper's norm test. Early on, a step that fails it could spoil a good start.
         is_drowned = descent.whole <= settings.norm_test * noise_gain
+        is_early = ~schedule.is_large(problem, state.pool.prediction.photons)
+        waits = is_drowned & is_early & (settings.patience > 0) & (not problem.is_exact)
+        step = choose(waits, step.shortened(jnp.zeros(())), step)
         growth = jnp.where(
             descent.gain <= noise_gain, settings.slow_growth, settings.growth
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Settings(NamedTuple):
-    """`docs/theory.md` has the equations. `benchmarks/fits.py` can switch each off.
+    """`docs/solver.md` has the equations. `benchmarks/fits.py` can switch each off.
 
     Attributes:
         far: The relative misfit past which logarithms are compared. A linear model of
@@ -24,8 +24,7 @@ class Settings(NamedTuple):
         correction: The share of a step's length within which a second-order correction
             may make up for it. With more, a step that did nothing could pass.
         retries: Steps in a row that may fail before their start is sampled again.
-        patience: While samples are small, a step is not taken if it gains under this
-            many times what noise would.
+        patience: Whether small samples take no step that fails the norm test.
         norm_test: The sample doubles if a step gains under this many times what noise
             would.
         growth: Its factor otherwise, which bounds the steps to about 150.
@@ -51,4 +50,4 @@ class Settings(NamedTuple):
     slow_growth: float = 1.2
     pooling: float = 5.0
     differences: int = 8
-    patience: float = 2.0
+    patience: float = 1.0

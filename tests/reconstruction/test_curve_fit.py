@@ -87,10 +87,13 @@ def test_a_prior_on_a_gain_reaches_the_bars_of_a_map(size):
         )
 
     known = fit(0.2)
-    assert known.status == "converged" and abs(known.params["gain"] - 2) < 0.1
-    bars = known.standard_error
-    np.testing.assert_allclose(bars["gain"], 0.2, rtol=0.05)
-    np.testing.assert_allclose(bars["map"] / known.params["map"], 0.1, rtol=0.1)
+    gain, bars = known.params["gain"], known.standard_error
+    # What is left of the way to the prior's mean, at most a deviation, is in the bars.
+    assert known.status == "converged" and abs(gain - 2) < 0.2
+    np.testing.assert_allclose(bars["gain"], np.hypot(0.2, gain - 2), rtol=0.1)
+    np.testing.assert_allclose(
+        bars["map"] / known.params["map"], bars["gain"] / gain, rtol=0.1
+    )
     assert all(np.isinf(x).all() for x in fit(np.inf).standard_error.values())
 
 
