@@ -269,7 +269,7 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
     is_open = _moving_with(
         is_loose, moves, ratio(1, sub.norms[places] ** 2), ratio(1e-3, unit**2)
     )
-    # What a solve cannot recover of a random change, from its own data, is not fixed.
+    # What a solve cannot recover of a random change from its data is not fixed.
     is_open |= jnp.mean((steps["resolution"] * unit[None]) ** 2, 0) > 0.01
     rests = {x: (data[x] - images[x])[:, :size] for x in ("ours", "theirs")}
     return Spread(

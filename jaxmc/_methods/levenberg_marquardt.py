@@ -239,7 +239,7 @@ class LevenbergMarquardt(AbstractMethod):
             float(problem.is_exact) * (_EXACT_TOLERANCE * weights.prior) ** 2 / 2
         )
         step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
-        # The paper's norm test. Early on, a step that fails it could spoil a good start.
+        # The paper's norm test. Early on, such a step could spoil a good start.
         is_drowned = descent.whole <= settings.norm_test * noise_gain
         is_early = ~schedule.is_large(problem, state.pool.prediction.photons)
         waits = is_drowned & is_early & (settings.patience > 0) & (not problem.is_exact)

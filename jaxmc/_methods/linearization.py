@@ -87,6 +87,10 @@ def subproblem(
     scale = scales(problem, point, norms, settings)
     large = large_steps(problem, point, scale, norms)
 
+    # Without a bound, an unknown's size may be only an offset, as a position's is.
+    is_bounded = jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)
+    allowed = jnp.where(is_bounded, large, joint_step(problem, norms))
+
     strength = last[1]
     if problem.chooses_strength:
         ours = 2 * Loss.of(residual, errors).noise / data.count
@@ -115,9 +119,7 @@ def subproblem(
         stiffness=stiffness,
         gradient=scale * gradient + penalty.pull,
         # Noise of the size n moves a direction by at most n / (2 F).
-        damping=ratio(
-            noisy, 2 * settings.jitter * joint_step(problem, norms) * weighted
-        ),
+        damping=ratio(noisy, 2 * settings.jitter * allowed * weighted),
     )
     return sub, norms
 

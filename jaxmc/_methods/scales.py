@@ -39,7 +39,7 @@ def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> 
 
 
 def joint_step(problem: Problem, norms: Array) -> Array:
-    """The step of each unknown that, with the others', changes all data by their size."""
+    """The step that, if all unknowns take it, changes all data by their size."""
     return jnp.sqrt(ratio(problem.data.count, jnp.sum(norms > 0, dtype=float)))
 
 
