@@ -239,11 +239,12 @@ class LevenbergMarquardt(AbstractMethod):
             float(problem.is_exact) * (_EXACT_TOLERANCE * weights.prior) ** 2 / 2
         )
         step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
-        # The paper's norm test. Early on, such a step could spoil a good start.
-        is_drowned = descent.whole <= settings.norm_test * noise_gain
-        is_early = ~schedule.is_large(problem, state.pool.prediction.photons)
-        waits = is_drowned & is_early & (settings.patience > 0) & (not problem.is_exact)
+        # Early on, a step that may be all noise could only spoil a good start.
+        chance = 1 + settings.patience * (2 / sub.point.size) ** 0.5
+        waits = (descent.whole <= chance * response.gain) & (not problem.is_exact)
+        waits &= ~schedule.is_large(problem, state.pool.prediction.photons)
         step = choose(waits, step.shortened(jnp.zeros(())), step)
+        is_drowned = descent.whole <= settings.norm_test * noise_gain
         growth = jnp.where(
             descent.gain <= noise_gain, settings.slow_growth, settings.growth
         )

@@ -24,9 +24,10 @@ class Settings(NamedTuple):
         correction: The share of a step's length within which a second-order correction
             may make up for it. With more, a step that did nothing could pass.
         retries: Steps in a row that may fail before their start is sampled again.
-        patience: Whether small samples take no step that fails the norm test.
+        patience: Small samples take no step whose gain is within so many deviations of
+            what noise would gain.
         norm_test: The sample doubles if a step gains under this many times what noise
-            would.
+            would, which is the paper's test.
         growth: Its factor otherwise, which bounds the steps to about 150.
         slow_growth: Its factor if the radius keeps the gain under that of noise.
         pooling: Earlier samples count half at this squared distance, in units of noise.
@@ -50,4 +51,4 @@ class Settings(NamedTuple):
     slow_growth: float = 1.2
     pooling: float = 5.0
     differences: int = 8
-    patience: float = 1.0
+    patience: float = 3.0
