@@ -284,7 +284,7 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
 
 
 def _scalars(sub: Subproblem) -> tuple[Array, Array]:
-    """All share one loop, or each would compile anew."""
+    """The places of the unknowns that act on many data, and which are in use."""
     layout = sub.problem.unknowns.layout
     effects = sub.norms * jnp.abs(sub.point) / sub.scale
     shares = ratio(effects, norm(effects)) ** 2

@@ -43,6 +43,8 @@ _ENOUGH_SAMPLE = 1 / 100
 
 # A start is too dark while its maps would fit best with this share less absorption.
 _TOO_DARK = 0.3
+# In large moves, before the step size. Clipping more closely would bias the steps.
+_LONGEST_MOVE = 3.0
 
 
 class Memory(NamedTuple):
@@ -242,7 +244,7 @@ def _solve(metric: Metric, damping: Array, gradient: Array) -> Array:
     """The step for a flat gradient, in large moves. It is zero before any refresh."""
     step = metric.curvature.inverse(damping)(metric.scale * gradient) / metric.large
     # A rare photon's gradient must not throw an unknown far.
-    return jnp.clip(step, -Settings().longest_move, Settings().longest_move)
+    return jnp.clip(step, -_LONGEST_MOVE, _LONGEST_MOVE)
 
 
 @eqx.filter_jit

@@ -42,13 +42,13 @@ class Settings(NamedTuple):
     jitter: float = 0.25
     significance: float = 2.0
     first_radius: float = 0.5
-    longest_move: float = 3.0
+    longest_move: float = 1.0
     toward_bound: float = 0.75
     correction: float = 0.25
     retries: int = 2
     norm_test: float = 3.0
     growth: float = 1.03
     slow_growth: float = 1.2
-    pooling: float = 5.0
+    pooling: float = 3.0
     differences: int = 8
     patience: float = 3.0
