@@ -254,8 +254,7 @@ class DenseJacobian(AbstractJacobian):
         noise = jnp.sum((weights[None] * dot(pool.errors, moves)) ** 2, (0, 1))
         relative = jnp.minimum(jnp.max(ratio(noise, found)), 1)
         # Slopes change by about as much as the data do, or an unknown's own size.
-        effects = pool.mean * step[None, columns] / site.size[:, None]
-        change = jnp.max(jnp.sum(effects**2, 1))
+        change = jnp.max((dot(pool.mean, step[columns]) / site.size) ** 2)
         change += jnp.mean(ratio(step, site.scale + jnp.abs(site.point))[columns] ** 2)
         # If no photon has felt the unknowns, new ones may.
         kept = jnp.where(pool.mean.any(), ratio(relative, relative + change), 0)

@@ -21,7 +21,7 @@ from .noise import Response, respond, shown_variance
 from .posterior import Ending, conclude
 from .residuals import Weights, weigh
 from .scales import box, scales
-from .search import Step, Test
+from .search import Step, Test, by_chance
 from .settings import Settings
 from .state import State
 from .strength import rebalanced
@@ -240,7 +240,7 @@ class LevenbergMarquardt(AbstractMethod):
         )
         step = Step.of(sub, descent, state.pool, weights, noise_gain, settings)
         # Early on, a step that may be all noise could only spoil a good start.
-        chance = 1 + settings.patience * (2 / sub.point.size) ** 0.5
+        chance = settings.patience * by_chance(problem)
         waits = (descent.whole <= chance * response.gain) & (not problem.is_exact)
         waits &= ~schedule.is_large(problem, state.pool.prediction.photons)
         step = choose(waits, step.shortened(jnp.zeros(())), step)

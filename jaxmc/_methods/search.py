@@ -15,6 +15,11 @@ from .settings import Settings
 from .subproblem import Subproblem
 
 
+def by_chance(problem: Problem) -> float:
+    """Noise seldom gains over this many times its mean: three deviations more."""
+    return 1 + 3 * (2 / problem.start.size) ** 0.5
+
+
 class Step(NamedTuple):
     """A step that awaits its test.
 
@@ -81,7 +86,7 @@ class Step(NamedTuple):
             image=image,
             promise=descent.gain,
             noise_gain=noise_gain,
-            drift=ratio(drift / 2, noise_gain),
+            drift=ratio(drift / 2, by_chance(sub.problem) * noise_gain),
         )
         return step._replace(others=step.others_at(sub.problem, sub.point))
 

@@ -24,8 +24,7 @@ class Settings(NamedTuple):
         correction: The share of a step's length within which a second-order correction
             may make up for it. With more, a step that did nothing could pass.
         retries: Steps in a row that may fail before their start is sampled again.
-        patience: Small samples take no step whose gain is within so many deviations of
-            what noise would gain.
+        patience: Whether small samples take no step that noise could gain by chance.
         norm_test: The sample doubles if a step gains under this many times what noise
             would, which is the paper's test.
         growth: Its factor otherwise, which bounds the steps to about 150.
@@ -51,4 +50,4 @@ class Settings(NamedTuple):
     slow_growth: float = 1.2
     pooling: float = 3.0
     differences: int = 8
-    patience: float = 3.0
+    patience: float = 1.0
