@@ -30,6 +30,7 @@ import numpy as np
 from fit_kinds import KINDS, Kind
 
 import jaxmc
+from jaxmc._methods.levenberg_marquardt import LevenbergMarquardt
 
 # Budgets for the data, whose own Monte Carlo noise then adds 3 % to ours.
 DATA_BUDGETS, BATCHES = 16, 64
@@ -127,7 +128,9 @@ def grouping(name: str, seed: int, size: int) -> list[int]:
     return list(choices[rng.integers(3)])
 
 
-def trial(name: str, seed: int, folder: Path | None, method: Any) -> dict[str, Any]:
+def trial(
+    name: str, seed: int, folder: Path | None, method: Any = None
+) -> dict[str, Any]:
     kind, rng = KINDS[name], np.random.default_rng([seed, zlib.crc32(name.encode())])
     low, high = np.array(kind.ranges, float).T
     is_positive, count = low > 0, len(low)
@@ -215,6 +218,14 @@ def summary(label: str, rows: list[dict[str, Any]]) -> str:
     )
 
 
+def change_settings(words: list[str]) -> None:
+    """Of the solver, to see what a rule is worth."""
+    old = LevenbergMarquardt._settings
+    pairs = (word.split("=") for word in words)
+    new = old._replace(**{k: type(getattr(old, k))(v) for k, v in pairs})
+    type.__setattr__(LevenbergMarquardt, "_settings", new)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -223,14 +234,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 10], help="a range")
     parser.add_argument("--data", type=Path, help="a folder to keep the data in")
     parser.add_argument("--rows", type=Path, help="a file to add each fit's line to")
+    parser.add_argument("--set", nargs="+", default=[], help="such as far=inf")
     options = parser.parse_args()
+    change_settings(options.set)
     warnings.simplefilter("ignore")
     rows = []
     for name, kind in KINDS.items():
         group = "light" if kind.has_light else "cheap"
         if options.kinds and not {name, group} & set(options.kinds):
             continue
-        found = [trial(name, s, options.data, None) for s in range(*options.seeds)]
+        found = [trial(name, s, options.data) for s in range(*options.seeds)]
         print(summary(name, found), flush=True)
         rows += found
         if options.rows:
