@@ -17,8 +17,9 @@ from .conjugate_gradients import NOISE, TIGHT, IterativeSystem
 from .subproblem import Subproblem
 from .svd import decomposed, root_of
 
-# Solves for a map's bars, each of which is then known to 18 %.
-_DRAWS = 12
+# Solves for a map's bars, each of which is then known to 9 %. A large map gets the
+# fewer, and 20 %, to keep their work to about that of a small one.
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_ENTRIES = 64, 12, 2**16
 # A map's unknowns that get a tight solve of their own.
 _SCALARS = 8
 # Of Lanczos's iteration. They give a root to a few percent of its largest value.
@@ -167,10 +168,13 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
     places, is_scalar = _scalars(sub)
     is_cell = (problem.lower < problem.upper).at[places].min(~is_scalar)
     unit = jnp.sqrt(IterativeSystem.of(sub, curvature, is_cell).diagonal)
+    draws = min(
+        max(_DRAWN_ENTRIES // max(size, zeros.size), _FEWEST_DRAWS), _MOST_DRAWS
+    )
     counts = {
-        "ours": _DRAWS,
-        "theirs": _DRAWS,
-        "priors": _DRAWS * (problem.has_penalty or problem.prior_size > 0),
+        "ours": draws,
+        "theirs": draws,
+        "priors": draws * (problem.has_penalty or problem.prior_size > 0),
         "resolution": 4,
         "scalars": _SCALARS,
         "unpenalized": _SCALARS * problem.has_penalty,
@@ -263,7 +267,7 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
         parts, is_loose = _unpenalized(parts, found, alone, sub.stiffness[places] == 0)
     moves = steps["scalars"]
     variances = jnp.stack(
-        [jnp.sum(steps[x] ** 2, 0) / _DRAWS for x in ("ours", "theirs", "priors")]
+        [jnp.sum(steps[x] ** 2, 0) / draws for x in ("ours", "theirs", "priors")]
     )
     variances += jax.vmap(lambda part: jnp.sum(moves * dot(part, moves), 0))(parts)
     is_open = _moving_with(
@@ -278,8 +282,8 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
         is_open=is_open,
         remaining=steps["remaining"][0],
         rest=sub.residual + images["remaining"][0],
-        left_over=jnp.sum(rests["ours"] ** 2) / _DRAWS,
-        room=jnp.sum(rests["theirs"] * data["theirs"][:, :size]) / _DRAWS,
+        left_over=jnp.sum(rests["ours"] ** 2) / draws,
+        room=jnp.sum(rests["theirs"] * data["theirs"][:, :size]) / draws,
     )
 
 

@@ -18,7 +18,7 @@ from .descent import Descent, descend
 from .discrepancy import Discrepancy, discrepancy
 from .linearization import site_of, subproblem, with_prior
 from .noise import Response, respond, shown_variance
-from .posterior import Ending, conclude
+from .posterior import Ending, conclude, linearity_calls
 from .residuals import Weights, weigh
 from .scales import box, scales
 from .search import Step, Test, by_chance
@@ -64,7 +64,9 @@ class LevenbergMarquardt(AbstractMethod):
     def _calls(self, problem: Problem) -> int:
         """The fewest of a step."""
         batches = 1 if problem.is_exact else schedule.FEWEST_BATCHES
-        return batches + self._parts(problem)[0].calls(problem)
+        return (
+            batches + self._parts(problem)[0].calls(problem) + linearity_calls(problem)
+        )
 
     def _check(self, problem: Problem) -> None:
         least = _FEWEST_STEPS * self._calls(problem) * schedule.least_call(problem)
@@ -122,10 +124,13 @@ class LevenbergMarquardt(AbstractMethod):
         )
         onward = self._ended(keys[3], onward, local.sub, descent, level, plan.is_last)
 
+        tests = PhotonCount.of(state.least_call * linearity_calls(problem))
+        spent += more + tests.only_if(plan.is_last & ~level.is_reached)
+
         goes_back = ~test.is_accepted & ~plan.is_last & ~is_first
         new = choose(goes_back, state.taken_back(settings), onward)
         # A model that shares its photons in a way of its own is NaN with too few.
-        larger, spent = 4 * state.least_call, spent + more
+        larger = 4 * state.least_call
         cost = _FEWEST_STEPS * self._calls(problem) * larger
         may_grow = (larger <= _LARGEST_LEAST_CALL) & (photons_left - spent >= cost)
         is_finite = jnp.isfinite(local.sub.residual.sum() + local.sub.norms.sum())
@@ -147,6 +152,7 @@ class LevenbergMarquardt(AbstractMethod):
     def _plan(self, problem: Problem, state: State, left: PhotonCount) -> schedule.Plan:
         jacobian = self._parts(problem)[0]
         calls = jacobian.calls(problem)
+        left -= state.least_call * linearity_calls(problem)
         if problem.is_exact:
             is_there = state.is_drowned & state.step.weights.is_linear.all()
             return schedule.exact_plan(left, calls, is_there)
@@ -303,7 +309,11 @@ class LevenbergMarquardt(AbstractMethod):
             undamped = sub._replace(damping=0 * sub.scale)
             is_dense = sub.linear.matrix is not None
             spread = by_svd(undamped) if is_dense else by_sampling(key, undamped)
-            ending = Ending(step.weights, state.first, descent.gain, step.noise_gain)
+            size = state.least_call.astype(jnp.int32)
+            ending = Ending(
+                *(step.weights, state.first, descent.gain, step.noise_gain),
+                lambda point: sub.problem.predict(key, point, size),
+            )
             return conclude(undamped, spread, ending)
 
         start = jnp.where(level.is_reached, state.pool.center, step.start)

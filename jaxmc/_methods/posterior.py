@@ -1,5 +1,6 @@
 """The error bars and the verdict, at the end of a Gauss-Newton fit."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jacobians.numerics import dot, norm, ratio, rounding
+from .._problem import Problem
 from .base import Outcome, Reason, first_of, is_far
 from .covariance import Spread
 from .linearization import Pool
@@ -17,6 +19,8 @@ from .subproblem import Subproblem
 # A square that one direction of noise rules passes this many times its mean about once
 # in 16,000.
 _RARE = 16.0
+# A model whose slope changes by less across a bar is linear: its bar is right to 8 %.
+_STRAIGHT = 0.01
 
 
 class Ending(NamedTuple):
@@ -25,12 +29,14 @@ class Ending(NamedTuple):
     Attributes:
         first: The prediction at the start.
         gain: What one more step would gain, and `noise_gain` what our noise would.
+        predict: With one key, and few photons.
     """
 
     weights: Weights
     first: Pool
     gain: Array
     noise_gain: Array
+    predict: Callable[[Array], Array]
 
 
 class _Bars(NamedTuple):
@@ -69,10 +75,40 @@ def _bars(sub: Subproblem, spread: Spread, variance: Array, prior: Array) -> _Ba
     return _Bars(errors, correlation, ours, theirs, remaining, is_open)
 
 
+def linearity_calls(problem: Problem) -> int:
+    """Light needs no test: it is a product of the unknowns' effects."""
+    return 0 if problem.model.simulations or problem.is_exact else 3
+
+
+def _widened(sub: Subproblem, bars: _Bars, ending: Ending) -> _Bars:
+    """For a model that is not linear across what our noise leaves of a bounded unknown.
+
+    Faint light may show only 1 / x, as it does of a dark layer's absorption. Four bars
+    of a share e then reach x / (1 - 4 e), as in Fieller's interval for a ratio.
+    """
+    problem = sub.problem
+    if problem.is_exact:
+        return bars
+    room = jnp.minimum(sub.point - problem.lower, problem.upper - sub.point)
+    unsure = jnp.minimum(jnp.hypot(bars.ours, bars.remaining), _RARE**0.5 * bars.ours)
+    shares = jnp.where(jnp.isfinite(room) & (sub.norms > 0), unsure / sub.large, 0)
+    if linearity_calls(problem):
+        move = jnp.minimum(jnp.minimum(shares, 1) * sub.large * sub.scale, room / 2)
+        points = sub.point[None] + jnp.outer(jnp.array([-1.0, 0.0, 1.0]), move)
+        values = jax.lax.map(ending.predict, points)
+        low, middle, high = values * ending.weights.root[None]
+        bend = norm(low + high - 2 * middle) - 4 * rounding() * norm(middle)
+        shares = jnp.where(bend <= _STRAIGHT * norm(high - low), 0, shares)
+    left = 1 - _RARE**0.5 * shares
+    return bars._replace(
+        errors=ratio(bars.errors, left), is_open=bars.is_open | (left <= 0)
+    )
+
+
 def conclude(sub: Subproblem, spread: Spread, ending: Ending) -> Outcome:
     problem, weights, data = sub.problem, ending.weights, sub.problem.data
     variance, noise = _variance(sub, spread), jnp.sum(sub.noise**2)
-    bars = _bars(sub, spread, variance, weights.prior)
+    bars = _widened(sub, _bars(sub, spread, variance, weights.prior), ending)
     is_free = problem.lower < problem.upper
 
     # A step that the data's noise explains is no accident, so it must be well inside.

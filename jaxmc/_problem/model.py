@@ -147,8 +147,9 @@ def _report(error: Exception) -> None:
 
 
 def _named_entries(program: Any, name: str) -> int:
+    found: Any = equations(program)
     return sum(
-        repeats * math.prod(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
-        for equation, repeats in equations(program)
+        repeats * math.prod(equation.outvars[0].aval.shape)
+        for equation, repeats in found
         if equation.primitive.name == "name" and equation.params["name"] == name
     )

@@ -7,7 +7,7 @@ import pytest
 from noise import KEY
 
 import jaxmc
-from jaxmc._jacobians import DiffusionJacobian, WholeJacobian
+from jaxmc._jacobians import DenseJacobian, DiffusionJacobian
 from jaxmc._simulation import DiffusionGuide
 
 pytestmark = pytest.mark.slow
@@ -124,7 +124,7 @@ def test_what_it_cannot_give_is_refused(tally, cause):
 
 
 @pytest.mark.parametrize(
-    ("tally", "kind"), [(GATES, WholeJacobian), (GATES.tally, DiffusionJacobian)]
+    ("tally", "kind"), [(GATES, DenseJacobian), (GATES.tally, DiffusionJacobian)]
 )
 def test_a_map_with_a_gain_gets_replay_if_it_is_seen_in_gates(tally, kind):
     class Stops(jaxmc.MatrixFree):
@@ -143,4 +143,4 @@ def test_a_map_with_a_gain_gets_replay_if_it_is_seen_in_gates(tally, kind):
         jaxmc.reconstruct(KEY, forward, np.ones(tally.shape), init, 1e5, method=Stops())
     jacobian = stop.value.value
     assert type(jacobian) is kind
-    assert (jacobian.replayed if kind is WholeJacobian else jacobian.guided) == (0, 1)
+    assert (jacobian.derived if kind is DenseJacobian else jacobian.guided) == (0, 1)
