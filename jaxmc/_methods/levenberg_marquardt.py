@@ -112,13 +112,9 @@ class LevenbergMarquardt(AbstractMethod):
         )
         test, response = self._corrected(keys[2], local, raw, corrects & arrives)
         radius = test.next_radius(here.radius)
-        # Beside a valley, the linear model is good only for the way back.
-        back = jnp.where(raw.is_poor, settings.correction * state.step.length, 0)
-        limit = jnp.where(corrects & (back > 0), jnp.minimum(back, radius), radius)
         level = discrepancy(problem, here.pool.prediction, local.sub, plan.is_last)
-        descent = self._descent(
-            here, local, jnp.where(plan.is_last, jnp.inf, limit), level
-        )
+        limit = jnp.where(plan.is_last, jnp.inf, radius)
+        descent = self._descent(here, local, limit, level)
         onward = self._onward(
             here._replace(radius=radius), local, descent, response, share_left
         )
@@ -181,7 +177,7 @@ class LevenbergMarquardt(AbstractMethod):
         weights, is_near = weigh(
             problem.data, prediction, state.deviation, is_late, settings
         )
-        scale = scales(problem, point, state.norms, settings)
+        scale = scales(problem, point, state.norms)
         is_doubted = test.is_poor | (state.failures > 0)
         site = site_of(problem, point, scale, prediction.mean, weights, is_doubted)
         linear, memory, spent = jacobian.linearize(
@@ -251,10 +247,7 @@ class LevenbergMarquardt(AbstractMethod):
         waits &= ~schedule.is_large(problem, state.pool.prediction.photons)
         step = choose(waits, step.shortened(jnp.zeros(())), step)
         is_drowned = descent.whole <= settings.norm_test * noise_gain
-        growth = jnp.where(
-            descent.gain <= noise_gain, settings.slow_growth, settings.growth
-        )
-        size = jnp.where(is_drowned, 2, growth) * state.size
+        size = jnp.where(is_drowned, 2, settings.growth) * state.size
 
         jitter = jnp.concatenate([response.ours, jnp.sqrt(variance) * response.theirs])
         memory = self._parts(problem)[0].reviewed(
@@ -267,13 +260,11 @@ class LevenbergMarquardt(AbstractMethod):
             adapts = ~descent.is_limited & (share_left > 1 / 4)
             changed = rebalanced(problem, strength, response, variance)
             strength = jnp.where(adapts, changed, strength)
-        is_stuck = descent.is_limited & (descent.gain <= 0)
         return state._replace(
             step=step,
             deviation=jnp.sqrt(variance),
             strength=strength,
             jacobian=memory,
-            radius=jnp.where(is_stuck, state.radius / 4, state.radius),
             size=jnp.minimum(size, schedule.largest_sample(problem)),
             failures=jnp.int32(0),
             is_drowned=is_drowned,

@@ -84,7 +84,7 @@ def subproblem(
     rows = jnp.stack([relative, slope, slope * with_prior(problem, weights.ours)])
     (norms, weighted, noisy), gradient = linear.probed(keys[0], rows, slope * residual)
     norms = jnp.maximum(norms, settings.scale_memory * last[0])
-    scale = scales(problem, point, norms, settings)
+    scale = scales(problem, point, norms)
     large = large_steps(problem, point, scale, norms)
 
     # Without a bound, an unknown's size may be only an offset, as a position's is.

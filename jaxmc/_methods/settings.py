@@ -15,7 +15,6 @@ class Settings(NamedTuple):
             A prediction's own spread would bias it by that share of its deviation.
         scale_memory: The share of its last norm that a column keeps. Moré keeps all,
             which would keep the noise of the first Jacobians for good.
-        own_size: Whether an unknown's size limits its scale, as a near bound does.
         jitter: The most that our noise may move an unknown, as a share of a large move.
         significance: A slope of this many standard errors is not damped as noise.
         first_radius: Times the root of the number of data: about their relative change.
@@ -28,7 +27,6 @@ class Settings(NamedTuple):
         norm_test: The sample doubles if a step gains under this many times what noise
             would, which is the paper's test.
         growth: Its factor otherwise, which bounds the steps to about 150.
-        slow_growth: Its factor if the radius keeps the gain under that of noise.
         pooling: Earlier samples count half at this squared distance, in units of noise.
         differences: So few unknowns get them, if any changes the scattering.
     """
@@ -37,7 +35,6 @@ class Settings(NamedTuple):
     knee: float = 0.03
     faint: float = 0.05
     scale_memory: float = 0.5
-    own_size: float = 1.0
     jitter: float = 0.25
     significance: float = 2.0
     first_radius: float = 0.5
@@ -47,7 +44,6 @@ class Settings(NamedTuple):
     retries: int = 2
     norm_test: float = 3.0
     growth: float = 1.03
-    slow_growth: float = 1.2
     pooling: float = 3.0
     differences: int = 8
     patience: float = 1.0
