@@ -24,8 +24,6 @@ _ANY_RULE = Request(adjoint=StandIn())
 _SHARE = 1 / 8
 # Two forward and two backward passes: their product is free of their noise.
 _PROBE_CALLS = 4
-# Earlier residuals along which a poor guide is corrected too, as in a Krylov method.
-_REMEMBERED = 2
 # A gradient that is wrong by more than this share of itself gains too little a step.
 _POOR = 0.35
 
@@ -33,12 +31,10 @@ _POOR = 0.35
 class Memory(NamedTuple):
     """Attributes:
     is_poor: Whether replay has contradicted diffusion, or not yet been asked.
-    residuals: The latest ones.
     columns: The memory of the differences.
     """
 
     is_poor: Array
-    residuals: Array
     columns: Any
 
 
@@ -47,7 +43,7 @@ class DiffusionJacobian(AbstractJacobian):
 
     All else in `forward` is differentiated exactly. At the start, and after a step
     that fell short, a replayed probe measures the true Jacobian A along orthonormal
-    rows Q, which span the residual, the data and earlier residuals. While the two
+    rows Q, which span the residual and the data. While the two
     disagree, as in thin or clear media, each step probes and uses
 
         B + Q^T Q (A - B),
@@ -89,9 +85,8 @@ class DiffusionJacobian(AbstractJacobian):
 
     def init(self, problem: Problem) -> Memory:
         has_light = bool(problem.model.simulations)
-        residuals = jnp.zeros((_REMEMBERED * has_light, problem.data.size))
         columns = self.columns and self.columns.init(problem)
-        return Memory(jnp.array(has_light), residuals, columns)
+        return Memory(jnp.array(has_light), columns)
 
     def calls(self, problem: Problem) -> int:
         columns = self.columns.calls(problem) if self.columns else 0
@@ -154,7 +149,7 @@ class DiffusionJacobian(AbstractJacobian):
         n_photons: Array,
     ) -> tuple[Linear, Memory]:
         level = site.slope * site.size
-        directions = jnp.stack([site.residual, level, *memory.residuals])
+        directions = jnp.stack([site.residual, level])
 
         def probe() -> tuple[Array, Array, Array]:
             rows = _orthonormal(directions)
@@ -180,8 +175,7 @@ class DiffusionJacobian(AbstractJacobian):
             lambda step: dot(dot(correction, step), rows),
             lambda residual: dot(dot(rows, residual), correction),
         ).scaled(ratio(1, site.slope), 1.0)
-        residuals = jnp.concatenate([site.residual[None], memory.residuals[:-1]])
-        return linear.plus(update), Memory(is_poor, residuals, memory.columns)
+        return linear.plus(update), Memory(is_poor, memory.columns)
 
     def reviewed(
         self, problem: Problem, memory: Memory, site: Site, step: Array, jitter: Array

@@ -14,6 +14,7 @@ from .._problem import Problem
 from . import schedule
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
 from .covariance import by_sampling, by_svd
+from .dark_start import absorption, is_too_dark
 from .descent import Descent, descend
 from .discrepancy import Discrepancy, discrepancy
 from .linearization import site_of, subproblem, with_prior
@@ -177,13 +178,13 @@ class LevenbergMarquardt(AbstractMethod):
         weights, is_near = weigh(
             problem.data, prediction, state.deviation, is_late, settings
         )
-        scale = scales(problem, point, state.norms)
+        scale = scales(problem, point, state.norms, settings)
         is_doubted = test.is_poor | (state.failures > 0)
         site = site_of(problem, point, scale, prediction.mean, weights, is_doubted)
         linear, memory, spent = jacobian.linearize(
             problem, keys[0], state.jacobian, site, plan.jacobian
         )
-        sub, norms = subproblem(
+        sub, norms, shading = subproblem(
             *(keys[1], problem, site, system.prepared(linear, point.size), state.pool),
             *(weights, (state.norms, state.strength), settings),
         )
@@ -191,7 +192,12 @@ class LevenbergMarquardt(AbstractMethod):
             ours = with_prior(problem, weights.ours)
             sub = sub._replace(damping=system.relaxed(sub, ours, settings.significance))
         size = jnp.maximum(state.size, plan.sample)
-        state = state._replace(jacobian=memory, norms=norms, size=size)
+        slopes = jnp.sign(site.prediction) * shading / site.size
+        is_dark = is_too_dark(slopes, weights.level, site.residual, settings)
+        left = jnp.where(is_dark & ~is_late, state.lightenings - 1, -1)
+        state = state._replace(
+            jacobian=memory, norms=norms, size=size, lightenings=left
+        )
         return _Local(weights, is_near, site, sub), state, spent
 
     def _corrected(
@@ -246,7 +252,10 @@ class LevenbergMarquardt(AbstractMethod):
         waits = (descent.whole <= chance * response.gain) & (not problem.is_exact)
         waits &= ~schedule.is_large(problem, state.pool.prediction.photons)
         step = choose(waits, step.shortened(jnp.zeros(())), step)
-        is_drowned = descent.whole <= settings.norm_test * noise_gain
+        lighter = sub.point - settings.toward_bound * absorption(problem, sub.point)
+        lightens = state.lightenings >= 0
+        step = choose(lightens, step.untested(lighter), step)
+        is_drowned = (descent.whole <= settings.norm_test * noise_gain) & ~lightens
         size = jnp.where(is_drowned, 2, settings.growth) * state.size
 
         jitter = jnp.concatenate([response.ours, jnp.sqrt(variance) * response.theirs])
@@ -257,7 +266,7 @@ class LevenbergMarquardt(AbstractMethod):
         strength = sub.strength
         if problem.chooses_strength:
             # A step that is held back says nothing of it, and the last need it at rest.
-            adapts = ~descent.is_limited & (share_left > 1 / 4)
+            adapts = ~descent.is_limited & ~lightens & (share_left > 1 / 4)
             changed = rebalanced(problem, strength, response, variance)
             strength = jnp.where(adapts, changed, strength)
         return state._replace(

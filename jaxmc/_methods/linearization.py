@@ -10,6 +10,7 @@ from .._jacobians import Linear, Site
 from .._jacobians.estimate import Estimate
 from .._jacobians.numerics import norm, ratio, white
 from .._problem import Problem
+from .dark_start import absorption
 from .residuals import Loss, Weights
 from .scales import joint_step, large_steps, scales
 from .settings import Settings
@@ -67,15 +68,17 @@ def subproblem(
     weights: Weights,
     last: tuple[Array, Array],
     settings: Settings,
-) -> tuple[Subproblem, Array]:
-    """Also returns the norms behind its scales.
+) -> tuple[Subproblem, Array, Array]:
+    """Also the norms behind its scales, and the predictions' slope along `absorption`.
 
     Args:
         linear: The predictions' Jacobian.
         last: Those norms as they were, and the strength: NaN if it is to be guessed.
     """
     data, point, keys = problem.data, site.point, jax.random.split(key, 3)
-    residual = site.residual + site.slope * linear.push(point - pool.center)
+    moves = jnp.stack([point - pool.center, absorption(problem, point)])
+    carried, shading = jax.lax.map(linear.push, moves)
+    residual = site.residual + site.slope * carried
     residual = jnp.concatenate([residual, weights.prior * problem.prior(point)])
     errors = with_prior(problem, weights.errors(pool.prediction))
     linear = _with_prior_rows(problem, linear, point)
@@ -84,7 +87,7 @@ def subproblem(
     rows = jnp.stack([relative, slope, slope * with_prior(problem, weights.ours)])
     (norms, weighted, noisy), gradient = linear.probed(keys[0], rows, slope * residual)
     norms = jnp.maximum(norms, settings.scale_memory * last[0])
-    scale = scales(problem, point, norms)
+    scale = scales(problem, point, norms, settings)
     large = large_steps(problem, point, scale, norms)
 
     # Without a bound, an unknown's size may be only an offset, as a position's is.
@@ -121,7 +124,7 @@ def subproblem(
         # Noise of the size n moves a direction by at most n / (2 F).
         damping=ratio(noisy, 2 * settings.jitter * allowed * weighted),
     )
-    return sub, norms
+    return sub, norms, shading
 
 
 def _with_prior_rows(problem: Problem, linear: Linear, point: Array) -> Linear:

@@ -17,10 +17,9 @@ from .._jacobians.estimate import Estimate
 from .._jacobians.numerics import choose, ratio
 from .._optimizers.sampling import is_float
 from .._problem import Data, Forward, Model, Problem, Unknowns
-from .._simulation.request import Request
-from .._simulation.stand_in import StandIn
 from . import schedule
 from .curvature import Sketch, Spectrum, curvature_of
+from .dark_start import absorption
 from .gauss_newton import default_method
 from .linearization import Pool, site_of, subproblem
 from .residuals import weigh
@@ -160,7 +159,7 @@ def refresh(
             # Its probe mends the gradient, which the optimizer has from elsewhere.
             memory = memory._replace(is_poor=jnp.array(False))
         linear, _, more = jacobian.linearize(plain, keys[1], memory, site, allowance)
-        sub, _ = subproblem(
+        sub, _, shading = subproblem(
             *(keys[2], plain, site, system.prepared(linear, point.size)),
             *(Pool(noisy, point), weights, (0 * point, problem.strength), settings),
         )
@@ -169,8 +168,8 @@ def refresh(
         )
         # Each half of that sample then predicts with a relative variance of 1 / 2.
         enough = (4 if problem.model.simulations else 0) * size * jnp.minimum(noise, 8)
-        maps = _absorption(problem, point)
-        darkness = ratio(maps, jnp.sum(sub.linear.push(maps / sub.scale) ** 2))
+        maps = absorption(problem, point)
+        darkness = ratio(maps, jnp.sum((site.slope * shading) ** 2))
         curvature = curvature_of(keys[3], sub, held)
         new = Metric(sub.scale, sub.large, curvature, darkness, enough)
         # The first must show its fault. A later one can do without the new matrix.
@@ -179,12 +178,3 @@ def refresh(
 
     fits = method._calls(problem) * least <= most / 2
     return jax.lax.cond(fits, measure, lambda: (old, PhotonCount.of(0)))
-
-
-def _absorption(problem: Problem, point: Array) -> Array:
-    """How far each map that acts on absorption alone lies over its bound."""
-    leaves = problem.model.differentiable(Request(StandIn(), by_mua_alone=True))
-    is_map = np.zeros(point.size, bool)
-    for leaf in (problem.unknowns.layout.slices[i] for i in leaves):
-        is_map[leaf] = leaf.stop - leaf.start > 1 and bool(problem.model.simulations)
-    return jnp.where(is_map & (problem.lower >= 0), point - problem.lower, 0)

@@ -8,8 +8,9 @@ from .._jacobians.numerics import ratio
 from .._problem import Problem
 from .settings import Settings
 
-# The least scale of an unknown, as a share of its reach. It can then leave its bound.
-_BY_BOUND = 0.03
+# The least scale of an unknown by its bound, and of one that starts tiny, as shares of
+# its reach. The first can then leave its bound, and the second clears rounding.
+_BY_BOUND, _TINY = 0.03, 1e-4
 
 
 def _sizes(problem: Problem, point: Array) -> Array:
@@ -22,14 +23,16 @@ def _distances(problem: Problem, point: Array) -> Array:
     return jnp.minimum(point - problem.lower, problem.upper - point)
 
 
-def scales(problem: Problem, point: Array, norms: Array) -> Array:
+def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> Array:
     """Moré's scales, with Coleman and Li's factor near a bound.
 
     Args:
         norms: Of the columns of the Jacobian of the predictions' logarithms. Their
             inverse is an unknown's reach.
     """
-    share = jnp.clip(jnp.sqrt(_distances(problem, point) * norms), _BY_BOUND, 1)
+    by_bound = jnp.clip(jnp.sqrt(_distances(problem, point) * norms), _BY_BOUND, 1)
+    by_size = jnp.sqrt(_sizes(problem, point) * norms / settings.own_size)
+    share = jnp.minimum(by_bound, jnp.maximum(by_size, _TINY))
     # Only a penalty can move an unknown that no datum sees.
     unseen = jnp.where(point == 0, 1, jnp.abs(point))
     return jnp.where(norms > 0, ratio(share, norms), unseen)

@@ -104,6 +104,12 @@ class Step(NamedTuple):
             drift=share**2 * self.drift,
         )
 
+    def untested(self, end: Array) -> "Step":
+        """A move that is accepted whatever it gains, and leaves the pool behind."""
+        return self.shortened(jnp.zeros(()))._replace(
+            end=end, drift=self.drift + jnp.inf
+        )
+
     @property
     def pooled_share(self) -> Array:
         """What earlier samples count for at its end. Logarithms pool none."""

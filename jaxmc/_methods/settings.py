@@ -15,6 +15,7 @@ class Settings(NamedTuple):
             A prediction's own spread would bias it by that share of its deviation.
         scale_memory: The share of its last norm that a column keeps. Moré keeps all,
             which would keep the noise of the first Jacobians for good.
+        own_size: Whether an unknown's size limits its scale, as a near bound does.
         jitter: The most that our noise may move an unknown, as a share of a large move.
         significance: A slope of this many standard errors is not damped as noise.
         first_radius: Times the root of the number of data: about their relative change.
@@ -22,6 +23,8 @@ class Settings(NamedTuple):
         toward_bound: The share of the way to a bound that a search may cover.
         correction: The share of a step's length within which a second-order correction
             may make up for it. With more, a step that did nothing could pass.
+        shaded: A start is lightened while its data rise by less than this power of all
+            absorption.
         retries: Steps in a row that may fail before their start is sampled again.
         patience: Whether small samples take no step that noise could gain by chance.
         norm_test: The sample doubles if a step gains under this many times what noise
@@ -35,12 +38,14 @@ class Settings(NamedTuple):
     knee: float = 0.03
     faint: float = 0.05
     scale_memory: float = 0.5
+    own_size: float = 1.0
     jitter: float = 0.25
     significance: float = 2.0
     first_radius: float = 0.5
     longest_move: float = 1.0
     toward_bound: float = 0.75
     correction: float = 0.25
+    shaded: float = 0.25
     retries: int = 2
     norm_test: float = 3.0
     growth: float = 1.03

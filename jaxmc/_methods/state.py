@@ -10,6 +10,7 @@ from .._jacobians.numerics import choose
 from .._problem import Problem
 from . import schedule
 from .base import Outcome, Reason
+from .dark_start import MOST_LIGHTENINGS
 from .linearization import Pool
 from .search import Step, Test
 from .settings import Settings
@@ -32,6 +33,7 @@ class State(NamedTuple):
     size: Array  # the photons of the next sample
     least_call: Array
     failures: Array  # steps in a row that were taken back
+    lightenings: Array  # that a dark start may still get
     is_drowned: Array  # whether noise would explain the step
     has_ended: Array
     outcome: Outcome
@@ -56,6 +58,7 @@ class State(NamedTuple):
             size=schedule.first_sample(problem),
             least_call=one * schedule.least_call(problem),
             failures=jnp.int32(0),
+            lightenings=jnp.int32(MOST_LIGHTENINGS),
             is_drowned=no,
             has_ended=no,
             outcome=Outcome(
@@ -73,7 +76,9 @@ class State(NamedTuple):
     def resumed(self, point: Any, size: Any, strength: Any) -> "State":
         """A first state that goes on from what any release's checkpoint holds."""
         step = self.step._replace(start=point, end=point)
-        return self._replace(step=step, size=size, strength=strength)
+        return self._replace(
+            step=step, size=size, strength=strength, lightenings=jnp.int32(0)
+        )
 
     def arrived(self, test: Test, fresh: Estimate) -> "State":
         """At the end of its step, with the sample from there."""

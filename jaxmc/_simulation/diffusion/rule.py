@@ -103,7 +103,8 @@ class _Linearized(NamedTuple):
     def drive(self, change: Optics, flow: Flow) -> Drive:
         optics = self.setup.walk.optics
         # Of the transport coefficient.
-        slopes = jnp.ones(()), 1 - optics.g, -optics.mus
+        by_mua = jnp.ones(()) if self.voxels is None else self.voxels.drag_of_mua
+        slopes = by_mua, 1 - optics.g, -optics.mus
         terms = [s * d for s, d in zip(slopes, change, strict=True) if d is not None]
         transport = self._in_cells(sum(terms[1:], start=terms[0]))
         drag = tuple(transport * component for component in flow.current)

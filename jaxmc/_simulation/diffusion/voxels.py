@@ -64,6 +64,7 @@ class Voxels(eqx.Module):
 
     Attributes:
         sides: A voxel's, in that unit of length.
+        drag_of_mua: The transport coefficient's derivative by `mua`.
         box: The stencil with tissue in every cell, which preconditions that of a body.
         order: The axes, with the one that the preconditioner treats exactly first.
     """
@@ -71,6 +72,7 @@ class Voxels(eqx.Module):
     unit: Array
     sides: Array
     n: Array
+    drag_of_mua: Array
     tissue: Array | None
     stencil: Stencil
     box: Stencil
@@ -87,7 +89,12 @@ class Voxels(eqx.Module):
         exact = longest if shape[longest] > _LONGEST_TO_DIAGONALIZE else 2
         self.order = (exact, *(axis for axis in range(3) if axis != exact))
 
-        fields = geometry.n, walk.optics.mua, transport_coefficient(walk.optics)
+        # A black voxel's half has the resistance sqrt(3) of a black wall. If it grew
+        # with mua, a darker voxel would absorb less.
+        share = 1 / jnp.hypot(1, 3**0.5 / 2 * walk.optics.mua * sides.max())
+        hindering = walk.optics._replace(mua=share * walk.optics.mua)
+        self.drag_of_mua = share**3
+        fields = geometry.n, walk.optics.mua, transport_coefficient(hindering)
         n, mua, transport = (self._everywhere(field, shape) for field in fields)
         # A clear cell's D is infinite. But light flies no further than the box's mean
         # chord, 4 V / S, and a D of that size already leaves the surface in control.
