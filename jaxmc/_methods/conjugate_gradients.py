@@ -60,6 +60,11 @@ class IterativeSystem(AbstractSystem):
         return Linear(jax.jit(linear.push), jax.jit(linear.pull))
 
     @classmethod
+    def relaxed(cls, sub: Subproblem, ours: Array, significance: float) -> Array:
+        """It has no directions to test, so each gets the mean of all and none."""
+        return sub.damping / 2
+
+    @classmethod
     def of(
         cls, sub: Subproblem, curvature: Product | None, free: Array
     ) -> "IterativeSystem":

@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     longest_move: float = 1.0
     toward_bound: float = 0.75
     correction: float = 0.25
-    shaded: float = 0.25
+    shaded: float = 0.1
     retries: int = 2
     norm_test: float = 3.0
     growth: float = 1.03

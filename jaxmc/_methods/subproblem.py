@@ -133,6 +133,7 @@ class AbstractSystem(eqx.Module):
         """The Jacobian of `size` unknowns, in the form that it works on."""
 
     @classmethod
+    @abc.abstractmethod
     def relaxed(cls, sub: Subproblem, ours: Array, significance: float) -> Array:
         """The damping, less that of any direction whose slope stands clear of noise.
 
@@ -140,7 +141,6 @@ class AbstractSystem(eqx.Module):
             sub: With a diagonal damping.
             ours: Our smoothed deviation in each residual.
         """
-        return sub.damping
 
     @classmethod
     @abc.abstractmethod
