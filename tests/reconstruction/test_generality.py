@@ -27,6 +27,20 @@ def test_an_unknown_that_starts_far_under_its_size_gets_there():
         ).all()
 
 
+def test_a_fit_that_ends_worse_than_it_began_has_not_converged():
+    """This model is biased in large samples, in a way that no unknown can mend."""
+    steady = noisy(lambda x: jnp.full(20, x), spread=0.01)
+
+    def forward(key, x, n_photons):
+        return steady(key, x, n_photons) + 0.02 * (n_photons > 200) * (-1) ** np.arange(
+            20
+        )
+
+    with pytest.warns(RuntimeWarning, match="further from its data than it began"):
+        fit = jaxmc.reconstruct(KEY, forward, np.ones(20), 1.0, 1e6, noise=0.01)
+    assert fit.status == "diverged"
+
+
 def test_correlated_unknowns_of_any_sizes_get_their_linear_bars():
     u = np.linspace(-1, 1, 16)
     data = np.random.default_rng(1).normal(2 + u + u**2 / 2, 0.05)

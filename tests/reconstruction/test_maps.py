@@ -52,6 +52,24 @@ def test_a_blurred_noisy_image_of_unknown_gain_through_the_users_own_jit_and_sca
     assert fit.standard_error["mua"].shape == SHAPE and fit.photons_used > 0.99 * 6e5
 
 
+def test_a_dark_start_in_a_body_ends_as_a_clear_one_and_the_air_goes_unmentioned():
+    air = np.zeros(SHAPE, bool)
+    air[:2] = True
+
+    def forward(key, mua, n_photons):
+        volume = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.5, g=0.0, outside=air)
+        return jaxmc.qpat(key, volume, LAMP, n_photons)
+
+    data = forward(jax.random.key(1), MUA, 4e6)
+    for start in 0.01, 0.2, 2.0:
+        fit = jaxmc.reconstruct(
+            KEY, forward, data, np.full(SHAPE, start), 1e6, mask=~air
+        )
+        assert relative_error(fit.params[~air], MUA[~air]) < 0.1
+        assert np.isinf(fit.standard_error[air]).all()
+        assert "params[0," not in fit.message and "no effect" not in fit.message
+
+
 def test_a_clear_medium_ends_on_beers_law():
     """Its light only shades what lies behind, where diffusion would shade all round."""
 

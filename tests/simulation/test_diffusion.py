@@ -330,3 +330,15 @@ def test_denoising_cuts_the_error_of_sparse_counts_and_keeps_a_beam():
     beam = np.asarray(smooth(jnp.zeros_like(counts).at[12, 12].set(1e4)))
     np.testing.assert_allclose(beam[12, 12], 1e4, rtol=0.01)
     assert 0 < beam.min() < beam[11, 12].max() < 3.01
+
+
+def test_a_darker_voxel_never_absorbs_less():
+    def absorbed(own):
+        mua = jnp.full((5, 5, 5), 0.02).at[2, 2, 2].set(own)
+        volume = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.0, g=0.0)
+        lamp, rule = jaxmc.Rectangle((0, 0, 0), (5, 0, 0), (0, 5, 0)), jaxmc.Diffusion()
+        return jaxmc.qpat(jax.random.key(0), volume, lamp, 1e5, adjoint=rule)[2, 2, 2]
+
+    assert (
+        jax.jit(jax.vmap(jax.grad(absorbed)))(jnp.array([1.0, 4.0, 16.0])) > 0
+    ).all()
