@@ -15,6 +15,7 @@ from .linearization import Pool
 from .noise import has_room, shown_variance
 from .residuals import Loss, Weights, shown_noise
 from .subproblem import Subproblem
+from .svd import MOST_UNKNOWNS
 
 # A square that one direction of noise rules passes this many times its mean about once
 # in 16,000.
@@ -113,6 +114,8 @@ def conclude(sub: Subproblem, spread: Spread, ending: Ending) -> Outcome:
 
     # A step that the data's noise explains is no accident, so it must be well inside.
     scores = ratio(bars.remaining**2, _RARE * bars.ours**2 + bars.theirs**2 / 4)
+    # One cell of a large map, such as one on its bound with no noise, has no veto.
+    scores = jnp.minimum(scores, MOST_UNKNOWNS + 1)
     is_moving = jnp.mean(scores, where=is_free & ~bars.is_open) > 1
     fitted = variance * jnp.maximum(noise - spread.room, 0)
     is_moving |= ending.gain > _RARE * ending.noise_gain + fitted / 8
