@@ -148,7 +148,7 @@ def refresh(
         plain = copy.copy(problem)
         plain.data = data = copy.copy(problem.data)
         data.is_relative = data.noise_is_known = False
-        data.values = data.values if fit else sample.mean
+        data.values = data.values if fit else _as_data(data, sample)
         noisy = sample._replace(photons=size)
         weights, _ = weigh(data, noisy, jnp.zeros(()), jnp.array(True), settings)
         weights = weights._replace(prior=jnp.ones(()))
@@ -163,9 +163,8 @@ def refresh(
             *(keys[2], plain, site, system.prepared(linear, point.size)),
             *(Pool(noisy, point), weights, (0 * point, problem.strength), settings),
         )
-        noise = ratio(
-            jnp.sum(weights.ours**2), jnp.sum((weights.root * sample.mean) ** 2)
-        )
+        ours = weights.ours if fit else weights.root * noisy.deviation
+        noise = ratio(jnp.sum(ours**2), jnp.sum((weights.root * sample.mean) ** 2))
         # Each half of that sample then predicts with a relative variance of 1 / 2.
         enough = (4 if problem.model.simulations else 0) * size * jnp.minimum(noise, 8)
         maps = absorption(problem, point)
@@ -178,3 +177,13 @@ def refresh(
 
     fits = method._calls(problem) * least <= most / 2
     return jax.lax.cond(fits, measure, lambda: (old, PhotonCount.of(0)))
+
+
+def _as_data(data: Data, sample: Estimate) -> Array:
+    """A stand-in for their sizes. One that no photon made has about one photon's."""
+    parts = []
+    for leaf, _ in data.leaves:
+        mean, deviation = sample.mean[leaf], sample.deviation[leaf]
+        one = jnp.sum(deviation * ratio(deviation, jnp.abs(mean).sum()))
+        parts.append(jnp.where(jnp.abs(mean) < one, one, mean))
+    return jnp.concatenate(parts)
