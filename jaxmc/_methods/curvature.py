@@ -23,6 +23,9 @@ _LEAST_REMAINDER = 1e-4
 # A direction is soft under this share of the bound. It counts as no softer than the
 # second, since a Jacobian by diffusion is wrong by about the root of that.
 _SOFT, _SOFTEST = 1 / 2, 1 / 30
+# A large map's cells jitter apart. Together they bend the light, and move a smooth
+# direction, by this share of what they would in step.
+APART = 1 / 16
 
 
 class Spectrum(NamedTuple):
@@ -134,7 +137,7 @@ def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
     bound = jnp.maximum(remainder, least)
     images, basis = dot(root, basis.T), basis * unit[None]
     within = dot(images.T, images)
-    within += dot(basis, (basis * sub.damping[None] ** 2).T)
+    within += APART * dot(basis, (basis * sub.damping[None] ** 2).T)
     if penalty is not None:
         within += dot(basis, jax.lax.map(penalty, basis).T)
     return Sketch(

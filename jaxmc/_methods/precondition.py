@@ -16,7 +16,7 @@ from .._optimizers import PreconditionState, photons_spent, sample_size
 from .._optimizers.arguments import require
 from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if
 from .._problem import Forward, Layout, Problem
-from .curvature import no_curvature
+from .curvature import APART, Sketch, no_curvature
 from .refresh import Metric, Objective, refresh
 from .settings import Settings
 
@@ -157,7 +157,8 @@ def precondition(
         )
         bounds = (0.0, 0.0) if _fit is None else (_fit.lower, _fit.upper)
         updates, memory = _step(updates, params, memory, bounds)
-        share = jnp.minimum(_LEAST_SAMPLE * memory.jitter, _ENOUGH_SAMPLE)
+        apart = APART if isinstance(memory.metric.curvature, Sketch) else 1
+        share = jnp.minimum(_LEAST_SAMPLE * apart * memory.jitter, _ENOUGH_SAMPLE)
         updates, inner_state = wrapped.update(
             updates,
             state.inner_state,

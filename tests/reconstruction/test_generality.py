@@ -32,9 +32,8 @@ def test_a_fit_that_ends_worse_than_it_began_has_not_converged():
     steady = noisy(lambda x: jnp.full(20, x), spread=0.01)
 
     def forward(key, x, n_photons):
-        return steady(key, x, n_photons) + 0.02 * (n_photons > 200) * (-1) ** np.arange(
-            20
-        )
+        bias = jnp.where(n_photons > 200, jnp.tile(jnp.array([0.02, -0.02]), 10), 0)
+        return steady(key, x, n_photons) + bias
 
     with pytest.warns(RuntimeWarning, match="further from its data than it began"):
         fit = jaxmc.reconstruct(KEY, forward, np.ones(20), 1.0, 1e6, noise=0.01)
