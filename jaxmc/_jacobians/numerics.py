@@ -36,5 +36,11 @@ def white(key: PRNGKeyArray, *shape: int) -> Array:
 
 
 def choose(condition: Any, chosen: Any, other: Any) -> Any:
-    """`jnp.where` for two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    """`jnp.where` for two pytrees. That would compile a kernel for each leaf."""
+
+    def alike(a: Any, b: Any) -> Array:
+        shape = jnp.broadcast_shapes(jnp.shape(a), jnp.shape(b))
+        return jnp.broadcast_to(jnp.asarray(a, jnp.result_type(a, b)), shape)
+
+    both = jax.tree.map(alike, chosen, other), jax.tree.map(alike, other, chosen)
+    return jax.lax.cond(condition, lambda: both[0], lambda: both[1])
