@@ -113,8 +113,11 @@ class LevenbergMarquardt(AbstractMethod):
         )
         test, response = self._corrected(keys[2], local, raw, corrects & arrives)
         radius = test.next_radius(here.radius)
+        # Beside a valley, the linear model is good only for the way back.
+        back = jnp.where(raw.is_poor, settings.correction * state.step.length, 0)
+        limit = jnp.where(corrects & (back > 0), jnp.minimum(back, radius), radius)
         level = discrepancy(problem, here.pool.prediction, local.sub, plan.is_last)
-        limit = jnp.where(plan.is_last, jnp.inf, radius)
+        limit = jnp.where(plan.is_last, jnp.inf, limit)
         descent = self._descent(here, local, limit, level)
         onward = self._onward(
             here._replace(radius=radius), local, descent, response, share_left
@@ -269,11 +272,13 @@ class LevenbergMarquardt(AbstractMethod):
             adapts = ~descent.is_limited & ~lightens & (share_left > 1 / 4)
             changed = rebalanced(problem, strength, response, variance)
             strength = jnp.where(adapts, changed, strength)
+        is_stuck = descent.is_limited & (descent.gain <= 0)
         return state._replace(
             step=step,
             deviation=jnp.sqrt(variance),
             strength=strength,
             jacobian=memory,
+            radius=jnp.where(is_stuck, state.radius / 4, state.radius),
             size=jnp.minimum(size, schedule.largest_sample(problem)),
             failures=jnp.int32(0),
             is_drowned=is_drowned,

@@ -86,7 +86,8 @@ class State(NamedTuple):
         # Its start was sampled again, and was worse than the pool had it.
         was_lucky = (self.failures > 0) & (self.step.length == 0)
         was_lucky &= test.gain < -test.allowance / 2
-        share = jnp.where(was_lucky, 0, self.step.pooled_share)
+        is_stale = was_lucky | (test.is_poor & test.is_clear)
+        share = jnp.where(is_stale, 0, self.step.pooled_share)
         few = fresh._replace(draws=fresh.draws[:count], shares=fresh.shares[:count])
         undone = _BACKTRACK ** (1 - self.failures).astype(float)
         return self._replace(
