@@ -252,6 +252,8 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
         # What is left of a column that the cells can mimic is the solve's own error.
         left = norm(jnp.concatenate([images[kind].T, root]))
         is_null = is_scalar & (left < 10 * TIGHT.tolerance * sub.norms[places])
+        # But not if it is mostly the prior's.
+        is_null &= jnp.linalg.norm(images[kind][:, size:], axis=1) <= left / 2
         found = _inverse(
             images[kind].T, root, None, is_scalar & ~is_null, TIGHT.tolerance
         )
