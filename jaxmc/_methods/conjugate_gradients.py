@@ -47,11 +47,13 @@ class IterativeSystem(AbstractSystem):
     Attributes:
         stiffness: The product with K.
         diagonal: About that of H, to precondition it; zero where an unknown is held.
+        accuracy: Of a step.
     """
 
     linear: Linear
     stiffness: Product
     diagonal: Array
+    accuracy: Accuracy
     passes: ClassVar[int] = 3
     draws: ClassVar[int] = 1
 
@@ -72,15 +74,20 @@ class IterativeSystem(AbstractSystem):
             return sub.damped(step) + (0 if curvature is None else curvature(step))
 
         diagonal = sub.norms**2 + sub.damping**2 + sub.stiffness
-        return cls(sub.linear, stiffness, jnp.where(free, diagonal, 0))
+        # A prior's few rows make little of the gradient, yet may be all of a slope.
+        tolerance = TIGHT.tolerance / 10 if sub.problem.prior_size else STEP.tolerance
+        accuracy = STEP._replace(tolerance=tolerance)
+        return cls(sub.linear, stiffness, jnp.where(free, diagonal, 0), accuracy)
 
     def solve(
         self,
         data: Array,
         direct: Array,
         limits: Limits | None = None,
-        accuracy: Accuracy = STEP,
+        accuracy: Accuracy | None = None,
     ) -> Solution:
+        tolerance, turns = accuracy or self.accuracy
+
         def turn(last: _Iterate) -> _Iterate:
             descent = self.linear.pull(data - last.image) + direct - last.stiff
             rough = ratio(descent, self.diagonal)
@@ -96,7 +103,7 @@ class IterativeSystem(AbstractSystem):
             if limits is not None:
                 share = _allowed(limits, last, best * direction, best * slope / 2)
             length = share * best
-            goal = jnp.where(last.turns == 0, accuracy.tolerance**2 * size, last.goal)
+            goal = jnp.where(last.turns == 0, tolerance**2 * size, last.goal)
             return _Iterate(
                 turns=last.turns + 1,
                 step=last.step + length * direction,
@@ -116,7 +123,7 @@ class IterativeSystem(AbstractSystem):
             *(zero, zero, jnp.array(False)),
         )
         found = jax.lax.while_loop(
-            lambda last: ~last.has_ended & (last.turns < accuracy.turns), turn, first
+            lambda last: ~last.has_ended & (last.turns < turns), turn, first
         )
         return Solution(found.step, found.image, found.stiff, found.gain, found.gain)
 

@@ -123,11 +123,15 @@ def test_converged_means_that_the_returned_point_is_right_at_any_budget():
 
 def test_noise_that_would_be_amplified_past_the_values_points_to_a_penalty():
     truth = 8 * PROFILE
-    exact = exact_beer(truth)
+    # Measured twice, or noise that is not stated could not show.
+    exact, forward = (
+        np.tile(exact_beer(truth), 2),
+        noisy(lambda x: jnp.tile(beer(x), 2)),
+    )
     data = np.random.default_rng(1).normal(exact, 0.05 * exact)
     for noise in (None, 0.05 * exact):
         with pytest.warns(RuntimeWarning, match="`penalty`"):
-            jaxmc.reconstruct(KEY, noisy(beer), data, np.ones(24), 1e7, noise=noise)
+            jaxmc.reconstruct(KEY, forward, data, np.ones(24), 1e7, noise=noise)
 
 
 def test_a_penalty_closes_no_gap_in_the_data():
