@@ -253,7 +253,7 @@ def by_sampling(key: PRNGKeyArray, sub: Subproblem) -> Spread:
         left = norm(jnp.concatenate([images[kind].T, root]))
         is_null = is_scalar & (left < 10 * TIGHT.tolerance * sub.norms[places])
         # But not if it is mostly the prior's.
-        is_null &= jnp.linalg.norm(images[kind][:, size:], axis=1) <= left / 2
+        is_null &= norm(images[kind][:, size:], 1) <= left / 2
         found = _inverse(
             images[kind].T, root, None, is_scalar & ~is_null, TIGHT.tolerance
         )

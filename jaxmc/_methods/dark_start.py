@@ -15,6 +15,8 @@ from .settings import Settings
 
 # Each leaves a quarter, so they mend a start that is 250 times too dark.
 MOST_LIGHTENINGS = 4
+# Of the data's weight. Noise alone makes a few slopes rise.
+_SOME = 0.03
 
 
 def absorption(problem: Problem, point: Array) -> Array:
@@ -39,6 +41,6 @@ def is_too_dark(
     """
     shares = level**2 / jnp.sum(level**2)
     is_shaded = jnp.sum(shares * slopes) < settings.shaded
-    rises = jnp.sum(shares, where=slopes > 0) > settings.knee
+    rises = jnp.sum(shares, where=slopes > 0) > _SOME
     is_far = jnp.sum(residual**2) > jnp.sum((2 * settings.far * level) ** 2)
     return is_shaded & rises & is_far

@@ -187,9 +187,11 @@ class LevenbergMarquardt(AbstractMethod):
         linear, memory, spent = jacobian.linearize(
             problem, keys[0], state.jacobian, site, plan.jacobian
         )
+        # A product with zero costs no solve.
+        maps = jnp.where(state.lightenings > 0, absorption(problem, point), 0)
         sub, norms, shading = subproblem(
             *(keys[1], problem, site, system.prepared(linear, point.size), state.pool),
-            *(weights, (state.norms, state.strength), settings),
+            *(weights, (state.norms, state.strength), maps, settings),
         )
         if not problem.is_exact:
             ours = with_prior(problem, weights.ours)

@@ -10,7 +10,6 @@ from .._jacobians import Linear, Site
 from .._jacobians.estimate import Estimate
 from .._jacobians.numerics import norm, ratio, white
 from .._problem import Problem
-from .dark_start import absorption
 from .residuals import Loss, Weights
 from .scales import joint_step, large_steps, scales
 from .settings import Settings
@@ -67,17 +66,18 @@ def subproblem(
     pool: Pool,
     weights: Weights,
     last: tuple[Array, Array],
+    along: Array,
     settings: Settings,
 ) -> tuple[Subproblem, Array, Array]:
-    """Also the norms behind its scales, and the predictions' slope along `absorption`.
+    """Also the norms behind its scales, and the predictions' slope `along` a move.
 
     Args:
         linear: The predictions' Jacobian.
         last: Those norms as they were, and the strength: NaN if it is to be guessed.
     """
     data, point, keys = problem.data, site.point, jax.random.split(key, 3)
-    moves = jnp.stack([point - pool.center, absorption(problem, point)])
-    carried, shading = jax.lax.map(linear.push, moves)
+    moves = jnp.stack([point - pool.center, along])
+    carried, slopes = jax.lax.map(linear.push, moves)
     residual = site.residual + site.slope * carried
     residual = jnp.concatenate([residual, weights.prior * problem.prior(point)])
     errors = with_prior(problem, weights.errors(pool.prediction))
@@ -124,7 +124,7 @@ def subproblem(
         # Noise of the size n moves a direction by at most n / (2 F).
         damping=ratio(noisy, 2 * settings.jitter * allowed * weighted),
     )
-    return sub, norms, shading
+    return sub, norms, slopes
 
 
 def _with_prior_rows(problem: Problem, linear: Linear, point: Array) -> Linear:

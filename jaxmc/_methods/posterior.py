@@ -14,6 +14,7 @@ from .covariance import Spread
 from .linearization import Pool
 from .noise import has_room, shown_variance
 from .residuals import Loss, Weights, shown_noise
+from .scales import distances_to_bounds
 from .subproblem import Subproblem
 from .svd import MOST_UNKNOWNS
 
@@ -90,7 +91,7 @@ def _widened(sub: Subproblem, bars: _Bars, ending: Ending) -> _Bars:
     problem = sub.problem
     if problem.is_exact:
         return bars
-    room = jnp.minimum(sub.point - problem.lower, problem.upper - sub.point)
+    room = distances_to_bounds(problem, sub.point)
     unsure = jnp.minimum(jnp.hypot(bars.ours, bars.remaining), _RARE**0.5 * bars.ours)
     shares = jnp.where(jnp.isfinite(room) & (sub.norms > 0), unsure / sub.large, 0)
     if linearity_calls(problem):

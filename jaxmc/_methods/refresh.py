@@ -159,15 +159,16 @@ def refresh(
             # Its probe mends the gradient, which the optimizer has from elsewhere.
             memory = memory._replace(is_poor=jnp.array(False))
         linear, _, more = jacobian.linearize(plain, keys[1], memory, site, allowance)
+        maps = absorption(problem, point)
         sub, _, shading = subproblem(
             *(keys[2], plain, site, system.prepared(linear, point.size)),
-            *(Pool(noisy, point), weights, (0 * point, problem.strength), settings),
+            *(Pool(noisy, point), weights, (0 * point, problem.strength)),
+            *(maps, settings),
         )
         ours = weights.ours if fit else weights.root * noisy.deviation
         noise = ratio(jnp.sum(ours**2), jnp.sum((weights.root * sample.mean) ** 2))
         # Each half of that sample then predicts with a relative variance of 1 / 2.
         enough = (4 if problem.model.simulations else 0) * size * jnp.minimum(noise, 8)
-        maps = absorption(problem, point)
         darkness = ratio(maps, jnp.sum((site.slope * shading) ** 2))
         curvature = curvature_of(keys[3], sub, held)
         new = Metric(sub.scale, sub.large, curvature, darkness, enough)

@@ -19,7 +19,7 @@ def _sizes(problem: Problem, point: Array) -> Array:
     return jnp.where(problem.start == 0, jnp.inf, size)
 
 
-def _distances(problem: Problem, point: Array) -> Array:
+def distances_to_bounds(problem: Problem, point: Array) -> Array:
     return jnp.minimum(point - problem.lower, problem.upper - point)
 
 
@@ -30,7 +30,9 @@ def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> 
         norms: Of the columns of the Jacobian of the predictions' logarithms. Their
             inverse is an unknown's reach.
     """
-    by_bound = jnp.clip(jnp.sqrt(_distances(problem, point) * norms), _BY_BOUND, 1)
+    by_bound = jnp.clip(
+        jnp.sqrt(distances_to_bounds(problem, point) * norms), _BY_BOUND, 1
+    )
     by_size = jnp.sqrt(_sizes(problem, point) * norms / settings.own_size)
     share = jnp.minimum(by_bound, jnp.maximum(by_size, _TINY))
     # Only a penalty can move an unknown that no datum sees.
@@ -46,7 +48,9 @@ def joint_step(problem: Problem, norms: Array) -> Array:
 def large_steps(problem: Problem, point: Array, scale: Array, norms: Array) -> Array:
     """That, or the step that changes an unknown by its own size if it is longer."""
     together = joint_step(problem, norms)
-    own = jnp.minimum(_distances(problem, point), _sizes(problem, point)) / scale
+    own = (
+        jnp.minimum(distances_to_bounds(problem, point), _sizes(problem, point)) / scale
+    )
     return jnp.maximum(together, jnp.where(jnp.isfinite(own), own, 0))
 
 

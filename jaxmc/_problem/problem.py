@@ -86,10 +86,10 @@ class Problem:
     def _check_penalty(self) -> None:
         if self._penalty is None:
             return
-        value = self._penalty(self.params(self.start))
-        if np.shape(value) != () or not (is_traced(value) or np.isfinite(value)):
+        value = jax.eval_shape(lambda point: self.penalty(point), self.start)
+        if value.shape != ():
             raise ValueError(
-                f"`penalty` must return a finite scalar, not {value} at `init`."
+                f"`penalty` must return a finite scalar, not the shape {value.shape}."
             )
 
     def _checked_prior(self) -> int:

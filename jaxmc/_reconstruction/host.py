@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from .._methods import AbstractMethod
@@ -55,7 +55,7 @@ def run_plainly(
     progress: bool | None,
 ) -> Fit:
     file = None if checkpoint is None else Checkpoint(checkpoint, key, problem, method)
-    carry = Program(lambda: loop.begin(problem, method))()
+    carry = _first_carry(problem, method)
     advance = Program(
         functools.partial(
             loop.advance,
@@ -87,13 +87,27 @@ def run_plainly(
                     next_write = began + (time.monotonic() - began) / _WRITING_SHARE
     except KeyboardInterrupt:
         pass
-    if run.has_ended and not run.carry.losses.steps:
-        cost = "its first step costs more, or nothing"
-        raise ValueError(f"`budget` is {problem.budget}, but for this `method` {cost}.")
     fit = _fit(problem, method, run)
     if file and run.last is not None:
         file.write(run.carry, fit)
     return fit
+
+
+def _first_carry(problem: Problem, method: AbstractMethod) -> loop.Carry:
+    def begin() -> tuple[loop.Carry, Array, Array]:
+        carry = loop.begin(problem, method)
+        is_spent = loop.is_spent(problem, method, carry)
+        return carry, is_spent, problem.penalty(problem.start)
+
+    carry, is_spent, penalty = Program(begin)()
+    if not np.isfinite(penalty):
+        raise ValueError(
+            f"`penalty` must return a finite scalar, not {penalty} at `init`."
+        )
+    if is_spent:
+        cost = "its first step costs more, or nothing"
+        raise ValueError(f"`budget` is {problem.budget}, but for this `method` {cost}.")
+    return carry
 
 
 def _history(stretches: list[dict[str, np.ndarray]]) -> History:

@@ -38,6 +38,12 @@ def begin(problem: Problem, method: AbstractMethod) -> Carry:
     return Carry(method.init(problem), PhotonCount.of(0), Losses.none())
 
 
+def is_spent(problem: Problem, method: AbstractMethod, carry: Carry) -> Array:
+    cost = PhotonCount.of(method.cost(problem, carry.state))
+    # A step that launches nothing would repeat for ever.
+    return (carry.spent + cost > problem.photons) | (cost < 1)
+
+
 def advance(
     problem: Problem,
     method: AbstractMethod,
@@ -52,13 +58,12 @@ def advance(
     Args:
         rows: Of the history. If the steps are more, the last row is the last step's.
         pause_after: Photons after which to return early, as also after `rows` steps.
+            With it, `first` must not be spent.
     """
     is_valid = problem.is_valid()
 
     def has_ended(carry: Carry) -> Array:
-        cost = PhotonCount.of(method.cost(problem, carry.state))
-        # A step that launches nothing would repeat for ever.
-        return ~is_valid | (carry.spent + cost > problem.photons) | (cost < 1)
+        return ~is_valid | is_spent(problem, method, carry)
 
     def step(carry: Carry) -> tuple[Carry, dict[str, Any]]:
         own_key = jax.random.fold_in(key, carry.losses.steps)
@@ -104,7 +109,10 @@ def advance(
         return jnp.full((rows, *value.shape), fill, value.dtype)
 
     history = jax.tree.map(blank, shapes[1])
-    carry, history = jax.lax.while_loop(goes_on, turn, (first, history))
+    if rows == 1 and pause_after is not None:  # With no loop, it compiles in parts.
+        carry, history = turn((first, history))
+    else:
+        carry, history = jax.lax.while_loop(goes_on, turn, (first, history))
     outcome = method._conclude(problem, carry.state, carry.losses)
     outcome = outcome._replace(
         reason=jnp.where(is_valid, outcome.reason, int(Reason.INVALID))

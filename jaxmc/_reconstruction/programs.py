@@ -5,7 +5,7 @@ and miss a change to a global that an old one reads. Here a function is traced a
 each time, and known by what it does.
 """
 
-import collections
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -15,15 +15,15 @@ import jax.extend.core as core
 import numpy as np
 
 from .._checks import is_key
-from .._compiler import quick_options
 from .._problem.jaxprs import equations
+from .parts import compiled_in_parts
 
 # Each takes tens of megabytes, and a notebook seldom turns between more.
 _MOST_PROGRAMS = 16
 # Once all derivatives are taken, these only call the program that they hold.
 _RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 
-_compiled: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_compiled: dict[Hashable, Any] = {}  # the one last used is last
 
 
 class Program:
@@ -35,25 +35,23 @@ class Program:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._structure = jax.tree.structure(shapes)
-        program = self._traced.jaxpr
-        _, *operations = _ingredients(program, _itself, {})  # Constants are arguments.
-        identity = tuple(operations)
-        if identity not in _compiled:
-            _compiled[identity] = jax.jit(
-                lambda constants, leaves: jax.core.eval_jaxpr(
-                    program, constants, *leaves
-                ),
-                compiler_options=quick_options(),
-            )
-        _compiled.move_to_end(identity)
-        self._run = _compiled[identity]
-        if len(_compiled) > _MOST_PROGRAMS:
-            _compiled.popitem(last=False)
+        # Constants are arguments.
+        _, *operations = _ingredients(self._traced.jaxpr, _itself, {})
+        self._identity = tuple(operations)
         self._constants = jax.device_put(list(map(_to_host, self._traced.consts)))
 
+    @functools.cached_property
+    def _run(self) -> Callable[[list[Any]], list[Any]]:
+        run = _compiled.pop(self._identity, None)
+        run = _compiled[self._identity] = run or compiled_in_parts(
+            self._traced.jaxpr, _to_host
+        )
+        if len(_compiled) > _MOST_PROGRAMS:
+            del _compiled[next(iter(_compiled))]
+        return run
+
     def __call__(self, *arguments: Any) -> Any:
-        # Results may lie on the walk's mesh, for which the next call would compile.
-        results = self._run(self._constants, jax.tree.leaves(arguments))
+        results = self._run([*self._constants, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(self._structure, map(_to_host, results))
 
     def leaves_jax(self) -> bool:

@@ -350,7 +350,7 @@ def test_an_old_checkpoint_loads_whole_and_resumes(version, name, tmp_path):
     assert fit.photons_used == fit.history.photons[-1] <= 1e6
     # It goes on from the stored parameters, where `init` would give the first loss.
     assert abs(fit.history.loss[steps]) < 0.2 * fit.history.loss[0]
-    assert relative_error(fit.params, truth) < 1.3 * relative_error(part.params, truth)
+    assert relative_error(fit.params, truth) < 1.2 * relative_error(part.params, truth)
     assert fit.status == (
         "budget_spent" if fit.method in ("Optax", "Own") else "converged"
     )
