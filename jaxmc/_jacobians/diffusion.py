@@ -119,7 +119,7 @@ class DiffusionJacobian(AbstractJacobian):
                 lambda point: problem.predict(keys[0], point, n_photons, self.guided),
                 *(site.point, self.mode),
             )
-        linear = linear.scaled(_row_factors(problem, site.prediction, value), 1.0)
+        linear = linear.scaled(_row_factors(problem, site.latest, value), 1.0)
         spent = PhotonCount.of(n_photons) * self.mode.passes
         if has_light:
             n_photons = call_size(least + part / _PROBE_CALLS)

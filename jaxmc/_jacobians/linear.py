@@ -81,8 +81,9 @@ class Site(NamedTuple):
     Attributes:
         point: The unknowns.
         scale: The change in each that counts as large.
-        prediction: The best that there is at `point`.
+        prediction: The best that there is near `point`.
         deviation: Its own, smoothed over the data.
+        latest: A prediction at `point` itself.
         knee: The size under which relative differences mean nothing.
         size: That of each prediction, with a floor of `knee`.
         slope: The derivative of each weighted residual by its prediction.
@@ -94,6 +95,7 @@ class Site(NamedTuple):
     scale: Array
     prediction: Array
     deviation: Array
+    latest: Array
     knee: Array
     size: Array
     slope: Array

@@ -108,8 +108,9 @@ class LevenbergMarquardt(AbstractMethod):
         here = choose(arrives, state.arrived(raw, fresh), state)
 
         share_left = photons_left.rounded() / problem.photons.rounded()
+        latest = jnp.where(arrives, fresh.mean, pool.mean)
         local, here, more = self._linearized(
-            problem, keys[1], here, raw, plan, share_left
+            problem, keys[1], here, latest, raw, plan, share_left
         )
         test, response = self._corrected(keys[2], local, raw, corrects & arrives)
         radius = test.next_radius(here.radius)
@@ -165,6 +166,7 @@ class LevenbergMarquardt(AbstractMethod):
         problem: Problem,
         key: PRNGKeyArray,
         state: State,
+        latest: Array,
         test: Test,
         plan: schedule.Plan,
         share_left: Array,
@@ -185,7 +187,11 @@ class LevenbergMarquardt(AbstractMethod):
         is_doubted = test.is_poor | (state.failures > 0)
         site = site_of(problem, point, scale, prediction.mean, weights, is_doubted)
         linear, memory, spent = jacobian.linearize(
-            problem, keys[0], state.jacobian, site, plan.jacobian
+            problem,
+            keys[0],
+            state.jacobian,
+            site._replace(latest=latest),
+            plan.jacobian,
         )
         # A product with zero costs no solve.
         maps = jnp.where(state.lightenings > 0, absorption(problem, point), 0)

@@ -50,6 +50,7 @@ def site_of(
         scale=scale,
         prediction=prediction,
         deviation=ratio(weights.ours, slope),
+        latest=prediction,
         knee=weights.knee,
         size=jnp.hypot(problem.data.modulus(prediction), weights.knee),
         slope=slope,

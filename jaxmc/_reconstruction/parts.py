@@ -43,7 +43,7 @@ def compiled_in_parts(
     compiled = [job.result() for job in jobs]
 
     def run(leaves: Sequence[Any]) -> list[Any]:
-        values = dict(zip(program.invars, leaves, strict=True))
+        values: dict[Any, Any] = dict(zip(program.invars, leaves, strict=True))
         for part, function in zip(parts[:-1], compiled, strict=False):
             results = function(*(values[x] for x in part.invars))
             if any(len(x.sharding.device_set) > 1 for x in results[:1]):
@@ -82,9 +82,9 @@ def _cut(program: core.Jaxpr) -> list[core.Jaxpr]:
 
 
 def _lowered(part: core.Jaxpr) -> Any:
+    types: list[Any] = [x.aval for x in part.invars]
     like = [
-        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type)
-        for x in part.invars
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types
     ]
     return jax.jit(
         lambda *leaves: jax.core.eval_jaxpr(part, [], *leaves),

@@ -8,6 +8,8 @@ from noisy_models import beer, exact_beer, noisy, relative_error
 from scipy import ndimage
 
 import jaxmc
+from jaxmc._jacobians import Allowance, DiffusionJacobian, Site
+from jaxmc._problem import Data, Model, Problem, Unknowns
 from jaxmc._reconstruction import running
 from jaxmc._transport.devices import most_devices
 
@@ -130,3 +132,21 @@ def test_a_large_map_is_kept_on_few_cpu_devices(side, devices, monkeypatch):
     ones = np.ones(side**3, np.float32)
     with pytest.raises(StopIteration, match=str(devices)):
         jaxmc.reconstruct(KEY, noisy(lambda x: x), ones, ones, 1e6)
+
+
+def test_a_pool_from_beside_the_point_does_not_scale_the_jacobian():
+    """The mean of earlier samples is carried by it, so it would count twice."""
+    key, start = jax.random.key(0), jnp.full(600, 2.0)
+    unknowns = Unknowns(start, None)
+    model = Model(key, noisy(jnp.square, 0.0), unknowns)
+    data = Data(model.outputs, start**2, noise=None, weights=None, mask=None)
+    problem = Problem(model, unknowns, data, 1, penalty=None, strength=1.0, prior=None)
+    site = Site(*[start] * 9, jnp.array(False))
+    value = problem.predict(key, start, 1)
+    site = site._replace(prediction=1.5 * value, latest=value)
+    jacobian = DiffusionJacobian.of(problem)
+    allowance = Allowance(*jnp.full(4, 100.0))
+    linear, *_ = jacobian.linearize(
+        problem, key, jacobian.init(problem), site, allowance
+    )
+    np.testing.assert_allclose(linear.push(start), 2 * value, rtol=1e-5)
