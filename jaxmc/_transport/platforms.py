@@ -127,8 +127,16 @@ def _run(
 
     place = jnp.where(splits, jax.lax.axis_index(axes), 0)
     stride = jnp.where(splits, jnp.int32(jax.lax.axis_size(axes)), 1)
-    pool = whole(start)(Share(first + place, stride, count))
-    return over_devices(jax.lax.psum, results(finish(pool, in_rounds)))
+
+    def together() -> list[Array]:
+        pool = whole(start)(Share(first + place, stride, count))
+        return over_devices(jax.lax.psum, results(finish(pool, in_rounds)))
+
+    # XLA's CPU runtime may overlap the collectives of two walks, and then crashes. It
+    # keeps apart operations that share scratch memory, as two whole walks do.
+    walks = jax.lax.optimization_barrier(jnp.array(True))
+    nothing = [jnp.zeros(shape, plan.dtype) for _, shape in plan.shapes]
+    return jax.lax.cond(walks, together, lambda: nothing)
 
 
 def _one_by_one(
