@@ -108,7 +108,10 @@ class LevenbergMarquardt(AbstractMethod):
         here = choose(arrives, state.arrived(raw, fresh), state)
 
         share_left = photons_left.rounded() / problem.photons.rounded()
-        latest = jnp.where(arrives, fresh.mean, pool.mean)
+        # Older samples count for what the last step's linear model made of them.
+        older = 1 - fresh.photons / here.pool.prediction.photons
+        latest = fresh.mean - older * ratio(raw.surprise, raw.step.weights.root)
+        latest = jnp.where(arrives, jnp.where(older > 0, latest, fresh.mean), pool.mean)
         local, here, more = self._linearized(
             problem, keys[1], here, latest, raw, plan, share_left
         )
