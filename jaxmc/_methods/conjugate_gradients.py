@@ -29,6 +29,7 @@ class _Iterate(NamedTuple):
     image: Array
     stiff: Array
     gain: Array
+    whole: Array
     direction: Array
     descent: Array
     size: Array
@@ -110,6 +111,7 @@ class IterativeSystem(AbstractSystem):
                 image=last.image + length * image,
                 stiff=last.stiff + length * stiff,
                 gain=last.gain + length * (slope - length * curvature / 2),
+                whole=last.gain + best * slope / 2,
                 direction=direction,
                 descent=descent,
                 size=size,
@@ -119,13 +121,13 @@ class IterativeSystem(AbstractSystem):
 
         zeros, zero = jnp.zeros_like(direct), jnp.zeros(())
         first = _Iterate(
-            *(jnp.int32(0), zeros, jnp.zeros_like(data), zeros, zero, zeros, zeros),
-            *(zero, zero, jnp.array(False)),
+            *(jnp.int32(0), zeros, jnp.zeros_like(data), zeros, zero, zero, zeros),
+            *(zeros, zero, zero, jnp.array(False)),
         )
         found = jax.lax.while_loop(
             lambda last: ~last.has_ended & (last.turns < turns), turn, first
         )
-        return Solution(found.step, found.image, found.stiff, found.gain, found.gain)
+        return Solution(found.step, found.image, found.stiff, found.gain, found.whole)
 
     def solve_each(self, data: Array, direct: Array, radii: Array) -> Solution:
         def solve(job: tuple[Array, Array, Array]) -> Solution:

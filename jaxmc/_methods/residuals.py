@@ -93,14 +93,18 @@ def weigh(
     """
     measured = data.modulus(data.values)
     floor = jnp.hypot(settings.knee * measured, _additive_floor(data))
-    smoothed = _smoothed(data, pool, jnp.hypot(measured, floor), settings.faint)
+    sizes = jnp.hypot(measured, floor)
+    smoothed, share = _smoothed(data, pool, sizes, settings.faint)
     knee = jnp.hypot(floor, smoothed)
     size, datum = (jnp.hypot(x, knee) for x in (data.modulus(pool.mean), measured))
+    # Or a prediction that is near its datum by luck would outweigh the others, and
+    # every new sample would seem worse than this one.
+    steady = size ** (1 - share) * _laws(data, sizes, size) ** share
 
     def weights(is_linear: Array) -> Weights:
         # Weights from noisy data would favor the low ones; the cap limits outliers.
         unit = jnp.where(is_linear, jnp.maximum(size, datum / 2), datum)
-        ours = smoothed * jnp.where(is_linear, 1, datum / size)
+        ours = smoothed * jnp.where(is_linear, 1, datum / steady)
         root, noise = data.root, data.used.astype(float)
         if data.poisson:
             counts = expected_counts(data, pool.mean)
@@ -162,21 +166,28 @@ def _additive_floor(data: Data) -> Array:
     return jnp.hypot(floor, ratio(1, data.root)) if data.noise_is_known else floor
 
 
-def _smoothed(data: Data, pool: Estimate, sizes: Array, faint: float) -> Array:
-    """Our deviation, drawn toward a power law of the data's `sizes` in each leaf.
+def _smoothed(
+    data: Data, pool: Estimate, sizes: Array, faint: float
+) -> tuple[Array, Array]:
+    """Our deviation, drawn toward a power law of the data's `sizes`; and by what share.
 
     A prediction that few photons made is usually too low, and its spread with it.
     Weights from that spread would favor the low ones, and so too clear a medium.
     """
     own = pool.deviation
-    law = jnp.concatenate([_power_law(sizes[x], own[x]) for x, _ in data.leaves])
+    law = _laws(data, sizes, own)
     noisy = (law / sizes) ** 2
     share = jnp.maximum(ratio(noisy, noisy + faint**2), 1 / (1 + pool.shares.sum() / 4))
     # A spread of three times the law's is taken as real.
     blend = jnp.maximum(own ** (1 - share) * law**share, own / 3)
     # Where no photon arrived, the prediction may be wrong by the whole datum.
     missed = jnp.where(own.any(), data.modulus(data.values - pool.mean), 0)
-    return jnp.where(own == 0, jnp.maximum(law, jnp.where(law > 0, missed, 0)), blend)
+    unseen = jnp.maximum(law, jnp.where(law > 0, missed, 0))
+    return jnp.where(own == 0, unseen, blend), share
+
+
+def _laws(data: Data, sizes: Array, values: Array) -> Array:
+    return jnp.concatenate([_power_law(sizes[x], values[x]) for x, _ in data.leaves])
 
 
 def _power_law(sizes: Array, deviations: Array) -> Array:

@@ -8,7 +8,12 @@ from noisy_models import beer, exact_beer, noisy, relative_error
 from scipy import ndimage
 
 import jaxmc
-from jaxmc._jacobians import Allowance, DiffusionJacobian, Site
+from jaxmc._jacobians import Allowance, DiffusionJacobian, Linear, Site
+from jaxmc._jacobians.estimate import Estimate
+from jaxmc._methods.conjugate_gradients import STEP, IterativeSystem
+from jaxmc._methods.residuals import weigh
+from jaxmc._methods.settings import Settings
+from jaxmc._methods.subproblem import Limits
 from jaxmc._problem import Data, Model, Problem, Unknowns
 from jaxmc._reconstruction import running
 from jaxmc._transport.devices import most_devices
@@ -150,3 +155,27 @@ def test_a_pool_from_beside_the_point_does_not_scale_the_jacobian():
         problem, key, jacobian.init(problem), site, allowance
     )
     np.testing.assert_allclose(linear.push(start), 2 * value, rtol=1e-5)
+
+
+def test_a_tiny_radius_does_not_hide_what_a_step_could_gain():
+    """Or the step would pass for noise, and the radius could never grow again."""
+    ones, same = jnp.ones(600), lambda x: x
+    system = IterativeSystem(Linear(same, same), jnp.zeros_like, ones, STEP)
+    found = system.solve(ones, 0 * ones, Limits(0 * ones, jnp.array(1e-3)))
+    assert found.gain < 0.1 and float(found.whole) == pytest.approx(300)
+
+
+def test_a_new_sample_is_no_worse_than_the_one_that_gave_the_weights():
+    """Predictions of a third of their data, with noise of half their size."""
+    random, values = np.random.default_rng(0), jnp.geomspace(1.0, 100.0, 4000)
+    data = Data(values, values, noise=0.01 * values, weights=None, mask=None)
+
+    def sample():
+        means, draws = random.gamma(4, 1 / 4, 4000), random.normal(0, 0.5, (8, 4000))
+        rows = (jnp.asarray(x * np.asarray(data.values) / 3) for x in (means, draws))
+        return Estimate(*rows, jnp.ones(8), jnp.ones(()))
+
+    first = sample()
+    weights, is_near = weigh(data, first, jnp.ones(()), jnp.array(False), Settings())
+    old, new = (float(weights.loss(data, x).value) for x in (first, sample()))
+    assert not is_near and new == pytest.approx(old, rel=0.1)
