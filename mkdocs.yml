@@ -17,6 +17,7 @@ nav:
       - optimizers.md
   - Scenes:
       - sources-and-detectors.md
+      - faint-light.md
       - bodies.md
       - many-sources.md
       - time.md

@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,12 +67,12 @@ def gated_cube(key: Any, mua: Any, photons: Any) -> Any:
     return cube(key, mua, photons, jaxmc.TimeResolved(jaxmc.Fluence(), **GATES))
 
 
-def body(key: Any, mua: Any, photons: Any) -> Any:
+def body(key: Any, mua: Any, photons: Any, **keywords: Any) -> Any:
     air = np.linalg.norm(np.indices(CUBE) - 29.5, axis=0) > 28
     medium = jaxmc.Volume(spacing=1, mua=mua, mus=1, g=0.8, n=1.37, outside=air)
     fibers = jaxmc.FiberDetector([(40, 30, 4), (20, 30, 4)], radius=2)
     tally = jaxmc.TimeResolved(fibers, **GATES)
-    return jaxmc.simulate(key, medium, PENCIL, photons, tallies=tally)
+    return jaxmc.simulate(key, medium, PENCIL, photons, tallies=tally, **keywords)
 
 
 def tissues(key: Any, table: Any, photons: Any) -> Any:
@@ -101,6 +102,7 @@ CASES = {
     "cube-gradient": Case(with_gradient(cube, "fluence")),
     "gated-cube": Case(gated_cube),
     "body-gradient": Case(with_gradient(body, "tallies")),
+    "guided-gradient": Case(with_gradient(partial(body, importance="auto"), "tallies")),
     # Where the index varies, XLA splits the narrow pool's step into two kernels.
     "tissues-gradient": Case(
         with_gradient(tissues, "fluence"), (3, 2), most_in_tail=3.25

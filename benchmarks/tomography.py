@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxmc
 
-BATCHES = 20
+DATA_PHOTONS, BATCHES = 50_000_000, 20
 ADDED_NOISE = 0.01
 BACKGROUND, INCLUSION, START = 0.01, 0.04, 0.015
 
@@ -32,7 +32,6 @@ class Phantom(NamedTuple):
     center: np.ndarray
     radius: float
     outside: np.ndarray | None = None
-    data_photons: float = 5e7
 
     @property
     def mua(self) -> np.ndarray:
@@ -71,7 +70,9 @@ def on_body(
         tally = jaxmc.FrequencyResolved(tally, frequencies=[frequency], c=299.792458)
 
     def forward(key: Any, mua: Any, n_photons: Any) -> Any:
-        return jaxmc.simulate(key, body(mua), beams, n_photons, tallies=tally).tallies
+        return jaxmc.simulate(
+            key, body(mua), beams, n_photons, tallies=tally, importance="auto"
+        ).tallies
 
     return forward
 
@@ -90,7 +91,7 @@ def limb(frequency: float | None = None) -> Phantom:
         for shift in (0.1, 0.6)
     )
     forward = on_body(air, sources, fibers, 2.0, frequency)
-    return Phantom(forward, points, np.array(at(0.15, 18, depth=10)), 5.0, air, 2e7)
+    return Phantom(forward, points, np.array(at(0.15, 18, depth=10)), 5.0, air)
 
 
 def modulated() -> Phantom:
@@ -117,7 +118,7 @@ def simulated(phantom: Phantom, file: Path | None) -> np.ndarray:
     """Batches of the data, whose spread shows their own Monte Carlo error."""
     if file and file.exists():
         return np.load(file)
-    forward, size = jax.jit(phantom.forward), int(phantom.data_photons / BATCHES)
+    forward, size = jax.jit(phantom.forward), DATA_PHOTONS // BATCHES
     keys = jax.random.split(jax.random.key(100), BATCHES)
     batches = np.stack([forward(key, phantom.mua, size) for key in keys])
     if file:
@@ -153,8 +154,9 @@ def report(phantom: Phantom, fit: jaxmc.Fit) -> str:
     line = (
         f"error {error:.1%} (the background alone {blank:.1%}), center "
         f"{np.linalg.norm(center - phantom.center):.1f} mm off, "
-        f"peak {found.max():.3f}, {fit.status}, misfit {fit.misfit:.2f}, "
-        f"strength {fit.strength:.2g}"
+        f"peak {found.max():.3f}, mean in the sphere "
+        f"{found[truth == INCLUSION].mean():.4f}, {fit.status}, "
+        f"misfit {fit.misfit:.2f}, strength {fit.strength:.2g}"
     )
     if fit.standard_error is None:
         return line
@@ -168,6 +170,7 @@ def report(phantom: Phantom, fit: jaxmc.Fit) -> str:
 def run(name: str, phantom: Phantom, options: Any) -> None:
     batches = simulated(phantom, options.data and options.data / f"{name}.npy")
     data, noise = measured(batches, options.seed)
+    print(f"  data good to {np.median(noise / np.abs(data)):.1%} in the median")
     jax.clear_caches()
     began, cpu = time.perf_counter(), time.process_time()
     fit = jaxmc.reconstruct(

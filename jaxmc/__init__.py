@@ -62,6 +62,7 @@ from ._simulation import (
     Status,
     fluence,
 )
+from ._simulation.batches import mean_and_error
 from ._simulation.simulate import simulate
 from ._transport import use_all_cores
 
@@ -117,6 +118,7 @@ __all__ = [
     "fluence",
     "geometric_sample_size",
     "least_squares",
+    "mean_and_error",
     "photons_spent",
     "plot",
     "poisson_loss",

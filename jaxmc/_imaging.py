@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ._checks import FINITE, as_floats, as_key, halves, require, require_type
 from ._scene import AbstractSource, Medium
 from ._simulation.rule import AbstractAdjoint
-from ._simulation.simulate import DEFAULT_ADJOINT, fluence
+from ._simulation.simulate import DEFAULT_ADJOINT, Importance, fluence
 
 
 def _for_each_cell(name: str, value: Any, medium: Medium) -> Array:
@@ -35,13 +35,15 @@ def qpat(
     *,
     grueneisen: Any = 1.0,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+    importance: Importance = None,
 ) -> Array:
     """The initial photoacoustic pressure in each cell: `grueneisen * mua * fluence`.
 
     With `adjoint=AdjointMC()` its gradient is the paper's Algorithm 2.
 
     Args:
-        key: As for `simulate`, like `medium`, `source`, `n_photons` and `adjoint`.
+        key: As for `simulate`, like `medium`, `source`, `n_photons`, `adjoint` and
+            `importance`.
         grueneisen: A scalar, or a value for each cell.
 
     Example:
@@ -54,7 +56,9 @@ def qpat(
     """
     key = as_key(key)
     grueneisen = _for_each_cell("grueneisen", grueneisen, medium)
-    light = fluence(key, medium, source, n_photons, adjoint=adjoint)
+    light = fluence(
+        key, medium, source, n_photons, adjoint=adjoint, importance=importance
+    )
     return jnp.broadcast_to(grueneisen * medium.mua, light.shape) * light
 
 
@@ -67,6 +71,7 @@ def umot(
     *,
     focus: Any = 1.0,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
+    importance: Importance = None,
 ) -> Array:
     """The ultrasound-modulated signal with the focus in each cell.
 
@@ -74,7 +79,7 @@ def umot(
     `adjoint=AdjointMC()` its gradient is the paper's Algorithm 3.
 
     Args:
-        key: As for `simulate`, like `medium`, `source` and `adjoint`.
+        key: As for `simulate`, like `medium`, `source`, `adjoint` and `importance`.
         detector: The source that is the detector's reciprocal.
         n_photons: Shared between the two, so at least 2.
         focus: The efficiency of modulation: a scalar, or a value for each cell.
@@ -93,9 +98,13 @@ def umot(
     require_type("detector", detector, AbstractSource, "a source such as Pencil()")
     first_key, second_key = jax.random.split(key)
     first, second = halves(n_photons)
-    sent = fluence(first_key, medium, source, first, adjoint=adjoint)
+    sent = fluence(
+        first_key, medium, source, first, adjoint=adjoint, importance=importance
+    )
     try:
-        seen = fluence(second_key, medium, detector, second, adjoint=adjoint)
+        seen = fluence(
+            second_key, medium, detector, second, adjoint=adjoint, importance=importance
+        )
     except ValueError as error:  # all else has passed, so the fault is the detector's
         raise ValueError(f"`detector`, taken as a source: {error}") from None
     return focus * sent * seen

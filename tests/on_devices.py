@@ -20,6 +20,14 @@ def measure(mua, key, n_photons=3001):
     return jnp.sum(jaxmc.qpat(key, medium, jaxmc.Pencil(), n_photons) ** 2)
 
 
+def guided(mua, key):
+    def deepest(mua):
+        medium = jaxmc.Slab(thickness=1.0, mua=mua, mus=2.0, g=0.0)
+        return jaxmc.fluence(key, medium, jaxmc.Pencil(), 3001, importance="auto")[-1]
+
+    return jnp.hstack(jax.jit(jax.value_and_grad(deepest))(mua))
+
+
 def both(mua, key):
     value, gradient = jax.value_and_grad(measure)(mua, key)
     _, push = jax.linearize(lambda mua: measure(mua, key), mua)
@@ -44,7 +52,7 @@ def in_short_rounds(photons, members):
 def locally():
     jax.config.update("jax_num_cpu_devices", 4)
     key = jax.random.key(0)
-    results = {"four private devices": both(MUA, key)}
+    results = {"four private devices": both(MUA, key), "guided": guided(MUA, key)}
     eager = jaxmc.fluence(
         key, jaxmc.Slab(thickness=1, mua=1, mus=0, g=0), jaxmc.Pencil(), 9
     )

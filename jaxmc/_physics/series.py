@@ -32,6 +32,15 @@ _LOG: list[float] = (
     .coef.astype(float)
     .tolist()
 )
+# asin(x) / (pi x) in x**2, up to 1 / 2.
+_ARCSINE: list[float] = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda s: np.arcsin(np.sqrt(s)) / (math.pi * np.sqrt(s)), 8, [0, 0.5]
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.astype(float)
+    .tolist()
+)
 
 
 def _polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
@@ -46,6 +55,13 @@ def _polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
 def sine_of_pi_times(x: Array) -> Array:
     """For `x` from -1/2 to 1/2."""
     return x * _polynomial(_SINE, x * x)
+
+
+def turns_of_haversine(x: Array) -> Array:
+    """The angle, from 0 to half a turn, whose half has the squared sine `x`."""
+    nearer = at_most(x, 1 - x)
+    turns = jnp.sqrt(nearer) * _polynomial(_ARCSINE, nearer)
+    return jnp.where(x < 0.5, turns, 0.5 - turns)
 
 
 def log(x: Array) -> Array:

@@ -45,7 +45,7 @@ def run_seeds(key: PRNGKeyArray) -> tuple[Array, Array]:
     return words[:4], words[4:]
 
 
-def open_stream(seed: Array, high: Array, low: Array) -> Stream:
+def open_stream(seed: Array | Stream, high: Array, low: Array) -> Stream:
     first = threefry((seed[0], seed[1]), (high, low))
     return (*first, *threefry((seed[2], seed[3]), (high, low)))
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,6 +43,13 @@ def search(edges: Array, value: Array) -> Array:
     """How many of the sorted `edges` are at or below `value`."""
     found = jnp.searchsorted(edges, value, side="right", method="scan_unrolled")
     return found.astype(jnp.int32)
+
+
+class RoundAxis(NamedTuple):
+    """The (x, y) of a vertical axis, and whether light is the same all round it."""
+
+    center: Array
+    holds: Array
 
 
 class Axis(eqx.Module):

@@ -51,7 +51,9 @@ def _adjoint_track(setup: Run, worth: Array, order: int) -> Array:
         worth = jnp.where(geometry._outside == 1, 0, worth)
     power = jnp.abs(worth)
     lit = jnp.where(power.max() > 0, power, 1).reshape(geometry.shape)
-    walk = dataclasses.replace(setup.walk, source=EmittingVolume(lit), timed=False)
+    walk = dataclasses.replace(
+        setup.walk, source=EmittingVolume(lit), timed=False, guide=None
+    )
     job = _Signed({}, order, jnp.sign(worth) * geometry.n**2)
     track = run(job, walk, setup.backward_seed, setup.photons)["track"]
     # Reciprocity holds for radiance over the squared index.

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     """A source or phase function gave an impossible value, or a sum overflowed."""
     UNRESOLVED = 8
     """Floats cannot resolve the scene where the source shines."""
+    INVALID_IMPORTANCE = 9
 
 
 class Light(eqx.Module):

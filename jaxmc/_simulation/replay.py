@@ -34,6 +34,7 @@ class _Memory(NamedTuple):
     total: Array  # the same for the whole first lap
     is_virtual: Array  # whether it has had one
     after_virtual: Array  # the first lap's score from then on
+    was_born_virtual: Array | None  # of a copy in a guided walk
 
 
 class _Replay(Job):
@@ -48,12 +49,20 @@ class _Replay(Job):
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
         no, zero = jnp.array(False), jnp.zeros(())
-        return _Memory(no, zero, zero, no, zero)
+        return _Memory(no, zero, zero, no, zero, None if walk.guide is None else no)
+
+    def inherited(self, memory: _Memory) -> _Memory:
+        zero, is_virtual = jnp.zeros(()), memory.is_virtual
+        return _Memory(jnp.array(False), zero, zero, is_virtual, zero, is_virtual)
+
+    def joined(self, memory: _Memory, copy: _Memory) -> _Memory:
+        score = jnp.where(memory.is_virtual, copy.after_virtual, copy.total)
+        return self._scored(memory, score)
 
     def _worth(self, hits: dict[int, Hit], sees: Sees) -> Array | None:
         """The score for a unit of what some tallies see, if there are any."""
         scores = []
-        for name, (bins, weights) in hits.items():
+        for name, (bins, weights, shares) in hits.items():
             if self.tallies[name]._sees is sees:
                 cotangent = self.cotangent.tallies[name]
                 if weights is None:
@@ -61,6 +70,7 @@ class _Replay(Job):
                 else:
                     rows = cotangent.at[bins].get(mode="clip")
                     found = (rows * jnp.broadcast_to(weights, rows.shape)).sum(-1)
+                found = found if shares is None else shares * found
                 scores.append(jnp.where(bins >= 0, found, 0).sum())
         return sum(scores[1:], start=scores[0]) if scores else None
 
@@ -128,10 +138,10 @@ class _Replay(Job):
             worth += jnp.where(counted, look_up(self.cotangent.fates, fate), 0)
         whole = self._scored(memory, worth * photon.weight)
         ended = fate != WALKING
-        return _Memory(
+        return memory._replace(
             replaying=memory.replaying ^ ended,
             so_far=jnp.where(ended, 0, memory.so_far),
-            total=jnp.where(ended, whole.so_far, memory.total),
+            total=jnp.where(ended & ~memory.replaying, whole.so_far, memory.total),
             is_virtual=memory.is_virtual & ~ended,
             after_virtual=whole.after_virtual,
         ), {}
@@ -139,10 +149,13 @@ class _Replay(Job):
     def needs_lap(self, memory: _Memory) -> Array | bool:
         """Most photons reach no detector, and so have nothing to credit."""
         by_exits = all(tally._sees is Sees.EXIT for tally in self.tallies.values())
+        # All that it scored is credited to the virtual collision before it.
+        is_real = memory.was_born_virtual is None or ~memory.was_born_virtual
         if self.cotangent.track is not None or not by_exits:
-            return True
+            return is_real
         # The rows of a Jacobian must agree, or they could not share their photons.
-        return any_in_this_lane((memory.total != 0) | (memory.after_virtual != 0))
+        scored = (memory.total != 0) | (memory.after_virtual != 0)
+        return is_real & any_in_this_lane(scored)
 
 
 class PathReplay(AbstractPhotonRule):

@@ -1,7 +1,7 @@
 """The differentiable core: what a rule is given, and what it returns."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array
@@ -42,6 +42,8 @@ class Outputs(NamedTuple):
 
 class AbstractAdjoint(eqx.Module):
     """A way to differentiate the light by the optics."""
+
+    _walks: ClassVar[bool] = True
 
     def _check(self, medium: Medium) -> None:
         """Raises if the medium's concrete values rule this method out."""

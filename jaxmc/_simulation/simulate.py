@@ -5,13 +5,13 @@ from __future__ import annotations  # `help` then shows the short names
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks import (
     as_key,
@@ -28,6 +28,7 @@ from .._scene.tallies import Tally
 from .._transport.batching import vary_like
 from .._transport.devices import call_jitted, planned_photons
 from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Conventions, Optics, Walk
+from .importance import as_importance, guide_of
 from .light import Light, Status
 from .prepare import Checks, prepare
 from .replay import PathReplay
@@ -40,7 +41,9 @@ MAX_STEPS = 1_000_000
 _WORTH_A_WARNING = 1e-5
 
 
-Scene = tuple[Optics, Walk, list[Tally]]
+Importance = Literal["auto"] | ArrayLike | None
+# The last is the importance.
+Scene = tuple[Optics, Walk, list[Tally], Any]
 
 
 def _simulate(
@@ -51,7 +54,7 @@ def _simulate(
     adjoint: AbstractAdjoint,
 ) -> Light:
     """`photons` is each source's share, and how many sources get one more."""
-    optics, walk, tallies = scene
+    optics, walk, tallies, importance = scene
     (share, extra), sources = photons, walk.source
     if not isinstance(sources, Several):
         return _one_source(key, scene, share, checks, adjoint)
@@ -61,7 +64,10 @@ def _simulate(
         count = share + (index < extra).astype(jnp.int32)
         own = {k: v[index] if jnp.ndim(v) else v for k, v in checks.items()}  # type: ignore[index]
         own_key = jax.random.fold_in(key, index)
-        return _one_source(own_key, (optics, alone, tallies), count, own, adjoint)
+        own_map = importance[index] if np.ndim(importance) == 2 else importance
+        return _one_source(
+            own_key, (optics, alone, tallies, own_map), count, own, adjoint
+        )
 
     return jax.vmap(one)(jnp.arange(len(sources), dtype=jnp.int32))
 
@@ -73,7 +79,7 @@ def _one_source(
     checks: Checks,
     adjoint: AbstractAdjoint,
 ) -> Light:
-    optics, walk, tallies = scene
+    optics, walk, tallies, importance = scene
     status = jnp.where(count < 1, int(Status.INVALID_N_PHOTONS), 0).astype(jnp.int32)
     # A miss comes last, as any other fault may cause it.
     for fault in sorted(checks, key=lambda fault: fault == Status.MISSED):
@@ -82,8 +88,15 @@ def _one_source(
 
     # With no photons nothing is walked, and every value and gradient is 0 / 0.
     count = count.only_if(status == 0)
-    setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
     optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
+    if len(walk.geometry.shape) == 1 and (
+        axis := walk.source._round_axis(walk.geometry)
+    ):
+        tallies = [tally._about(axis) for tally in tallies]
+    if importance is not None and adjoint._walks:
+        fixed = dataclasses.replace(walk, optics=jax.lax.stop_gradient(optics))
+        walk = dataclasses.replace(walk, guide=guide_of(fixed, tallies, importance))
+    setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
     optics, setup = vary_like((optics, setup), (optics, setup))
     track, fates, specular, binned = adjoint._transport(optics, setup)
 
@@ -153,6 +166,7 @@ def simulate(
     tallies: Any = None,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
     max_steps: float = MAX_STEPS,
+    importance: Importance = None,
 ) -> Light:
     """Simulates the light of a source of unit power in a medium.
 
@@ -174,6 +188,11 @@ def simulate(
             `Diffusion()`. `AdjointMC` has no forward mode.
         max_steps: The collisions and cell crossings after which a walk is cut, and
             its power counted in `Light.truncated`.
+        importance: Splits photons where they count and thins them elsewhere, which
+            changes the noise and the cost, but no mean. `"auto"` aims at equal relative
+            noise in the tallies, or in the fluence if there are none. Or give a
+            positive map of the cells, or one for each source. `n_photons` still counts
+            launches.
 
     Returns:
         The fluence, and where the power went.
@@ -190,6 +209,7 @@ def simulate(
         "tallies": tallies,
         "adjoint": adjoint,
         "max_steps": max_steps,
+        "importance": importance,
     }
     return simulate_with(Conventions(), key, medium, source, n_photons, **options)
 
@@ -204,6 +224,7 @@ def simulate_with(
     tallies: Any = None,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
     max_steps: float = MAX_STEPS,
+    importance: Importance = None,
 ) -> Light:
     """`simulate`, by the conventions of another program."""
     sources = max(len(source), 1) if isinstance(source, list | tuple) else 1
@@ -215,11 +236,14 @@ def simulate_with(
         walk, flat, checks = prepare(medium, source, flat, max_steps, conventions)
         optics, adjoint = _as_requested(request, medium, adjoint)
         adjoint._check(medium)
+        listed = sources if isinstance(source, list | tuple) else None
+        guidance, valid = as_importance(importance, medium, listed)
+        checks[Status.INVALID_IMPORTANCE] = valid
         number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)
         count = PhotonCount.of(number), jnp.asarray(extra).astype(jnp.int32)
         planned = planned_photons(number)
-        scene = optics, dataclasses.replace(walk, fixed_photons=planned), flat
+        scene = optics, dataclasses.replace(walk, fixed_photons=planned), flat, guidance
         light = call_jitted(_simulate, planned, key, scene, count, checks, adjoint)
     _report(light)
     results = jax.tree.unflatten(structure, light.tallies)
@@ -234,6 +258,7 @@ def fluence(
     *,
     adjoint: AbstractAdjoint = DEFAULT_ADJOINT,
     max_steps: float = MAX_STEPS,
+    importance: Importance = None,
 ) -> Array:
     """Each cell's mean fluence: `simulate(...).fluence`, with the same arguments.
 
@@ -245,5 +270,11 @@ def fluence(
         ```
     """
     return simulate(
-        key, medium, source, n_photons, adjoint=adjoint, max_steps=max_steps
+        key,
+        medium,
+        source,
+        n_photons,
+        adjoint=adjoint,
+        max_steps=max_steps,
+        importance=importance,
     ).fluence

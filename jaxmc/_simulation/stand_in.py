@@ -1,6 +1,7 @@
 """A rule with no walk, for a solver that only traces `forward` to learn about it."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ class StandIn(AbstractAdjoint):
     Their values mean nothing, and no program that holds them is ever run. A walk takes
     a second to trace.
     """
+
+    _walks: ClassVar[bool] = False
 
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
         # It reads all, so that a `vmap` over any part shows in its shape.

@@ -24,7 +24,7 @@ from .walk import (
 )
 
 _FAINT = 1e-4
-_SURVIVAL = 0.1
+SURVIVAL = 0.1
 
 
 def _face_left(walk: Walk, photon: Photon) -> Array:
@@ -94,8 +94,10 @@ def judge(
     turns = map(jnp.not_equal, before.direction, photon.direction)
     wandering = reduce(jnp.logical_or, turns) | (steps > sum(shape))
     plays = walking & wandering & (photon.weight < _FAINT)
-    wins = side_uniform(photon.stream, Purpose.ROULETTE) < _SURVIVAL
-    weight = once(photon.weight * jnp.where(plays, wins.astype(float) / _SURVIVAL, 1))
+    if walk.guide is not None:  # which has a roulette of its own
+        plays = jnp.array(False)
+    wins = side_uniform(photon.stream, Purpose.ROULETTE) < SURVIVAL
+    weight = once(photon.weight * jnp.where(plays, wins.astype(float) / SURVIVAL, 1))
 
     # Total reflection can trap light for ever, and waiting for `max_steps` is slow.
     trapped = photon.idle.astype(float) > 8 * sum(shape) + walk.max_steps / 16000

@@ -18,20 +18,24 @@ from .walk import BOTTOM, SPENT, WALKING, Optics, Photon, Walk
 
 
 class Hit(NamedTuple):
-    """Where a tally puts an event's power, and the factor in each of its channels."""
+    """Where a tally puts an event's power, and the factors on its channels and bins."""
 
     bins: Array
     weights: Array | None
+    shares: Array | None
 
     def deposit(self, power: Array) -> Deposit:
         value = power if self.weights is None else power * self.weights
+        if self.shares is not None:
+            return Deposit(self.bins, jnp.multiply.outer(self.shares, value))
         return Deposit(
             self.bins, jnp.broadcast_to(value, self.bins.shape + value.shape)
         )
 
 
 def _hit(tally: Tally, event: Event, walk: Walk) -> Hit:
-    return Hit(tally._bins(event, walk.geometry), tally._weights(event, walk.geometry))
+    parts = tally._bins, tally._weights, tally._shares
+    return Hit(*(part(event, walk.geometry) for part in parts))  # type: ignore[arg-type]
 
 
 def exit_hits(
@@ -41,8 +45,8 @@ def exit_hits(
     left, hits = (fate >= 0) & (fate <= BOTTOM), {}
     for name, tally in tallies.items():
         if tally._sees is Sees.EXIT:
-            bins, weights = _hit(tally, walk.event(photon, fate), walk)
-            hits[name] = Hit(jnp.where(left, bins, -1), weights)
+            hit = _hit(tally, walk.event(photon, fate), walk)
+            hits[name] = hit._replace(bins=jnp.where(left, hit.bins, -1))
     return hits
 
 
@@ -111,6 +115,9 @@ class Forward(Job):
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Array:
         return specular
+
+    def inherited(self, memory: Array) -> Array:
+        return jnp.zeros_like(memory)
 
     def advance(
         self, walk: Walk, photon: Photon, memory: Array

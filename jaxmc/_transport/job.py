@@ -40,3 +40,11 @@ class Job(eqx.Module):
     def needs_lap(self, memory: Any) -> Array | bool:
         """Whether the next lap could add anything, after one has ended."""
         return True
+
+    def inherited(self, memory: Any) -> Any:
+        """That of each copy of a photon that splits."""
+        return memory
+
+    def joined(self, memory: Any, copy: Any) -> Any:
+        """That of a first lap of two at its split, with what a copy went on to find."""
+        return memory

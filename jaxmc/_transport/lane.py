@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._count import PhotonCount
-from .._physics.streams import open_stream, scramble
+from .._physics.streams import Stream, open_stream, scramble
 from .aim import aim
 from .batching import vary_like
 from .fate import judge
@@ -33,13 +33,13 @@ class Lane(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """All that the pool does to a lane."""
+    """All that the pool does to a lane. It reads the first four fields of `Lane`."""
 
-    idle: Callable[[], Lane]
-    refill: Callable[[Lane, PhotonCount, Array], Lane]
-    repeat: Callable[[Lane], Lane]  # a refill with no new photons
+    idle: Callable[[], Any]
+    refill: Callable[[Any, PhotonCount, Array], Any]
+    repeat: Callable[[Any], Any]  # a refill with no new photons
     advance: Callable[[Photon, Any], tuple[tuple[Photon, Any], Deposits]]
-    settle: Callable[[Lane, Photon, Any], tuple[Lane, Deposits]]
+    settle: Callable[[Any, Photon, Any], tuple[Any, Deposits]]
 
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
@@ -56,10 +56,32 @@ def _launch_weight(number: PhotonCount, count: PhotonCount) -> Array:
     return 1 + jnp.where(is_second, -shift, jnp.where(number + 1 < count, shift, 0))
 
 
-def _parked(photon: Photon) -> Photon:
+def parked(photon: Photon) -> Photon:
     return photon._replace(
         cell=(*photon.cell[:-1], jnp.full_like(photon.cell[-1], NO_CELL))
     )
+
+
+def idle_photon(zeros: Photon) -> Photon:
+    # A direction of zero would put NaN in the deposits of lanes that never start.
+    return parked(zeros._replace(direction=tuple(map(jnp.ones_like, zeros.direction))))
+
+
+def launched(
+    job: Job, walk: Walk, stream: Stream, number: PhotonCount, count: PhotonCount
+) -> tuple[Photon, Any]:
+    """A new photon, and its memory."""
+    ray, stream = aim(walk.geometry, walk.source, stream)
+    photon, specular = launch(walk, ray, stream, _launch_weight(number, count))
+    return photon, job.begin(walk, photon, specular)
+
+
+def advancing(job: Job, walk: Walk) -> Callable[..., Any]:
+    def advance(photon: Photon, memory: Any) -> tuple[tuple[Photon, Any], Deposits]:
+        photon, memory, deposits = job.advance(walk, photon, memory)
+        return (photon, memory), deposits
+
+    return advance
 
 
 def moves_of(
@@ -70,19 +92,14 @@ def moves_of(
     @jax.jit  # so that it is traced once
     def start(number: PhotonCount) -> Lane:
         stream = open_stream(seed, number.high, number.low)
-        ray, stream = aim(walk.geometry, walk.source, stream)
-        photon, specular = launch(walk, ray, stream, _launch_weight(number, count))
-        memory = job.begin(walk, photon, specular)
+        photon, memory = launched(job, walk, stream, number, count)
         return Lane(photon, memory, number, jnp.int32(job.laps), jnp.int32(0))
 
     shapes = jax.eval_shape(start, count)
 
     def idle() -> Lane:
         lane = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        # A direction of zero would put NaN in the deposits of lanes that never start.
-        direction = tuple(map(jnp.ones_like, lane.photon.direction))
-        photon = _parked(lane.photon._replace(direction=direction))
-        return vary_like(lane._replace(photon=photon), count)
+        return vary_like(lane._replace(photon=idle_photon(lane.photon)), count)
 
     def on_next_lap(lane: Lane, new: Lane) -> Lane:
         repeats = (lane.laps_left > 0) & (lane.steps == 0)
@@ -95,10 +112,6 @@ def moves_of(
     def repeat(lane: Lane) -> Lane:
         return on_next_lap(lane, start(lane.number)) if job.laps > 1 else lane
 
-    def advance(photon: Photon, memory: Any) -> tuple[tuple[Photon, Any], Deposits]:
-        photon, memory, deposits = job.advance(walk, photon, memory)
-        return (photon, memory), deposits
-
     def settle(lane: Lane, photon: Photon, memory: Any) -> tuple[Lane, Deposits]:
         steps = lane.steps + STEPS_PER_BLOCK
         photon, fate = judge(walk, lane.photon, photon, steps)
@@ -108,7 +121,7 @@ def moves_of(
         ended = fate != WALKING
         laps_after = jnp.where(job.needs_lap(memory), lane.laps_left - 1, 0)
         return Lane(
-            photon=choose(ended, _parked(photon), photon),
+            photon=choose(ended, parked(photon), photon),
             memory=memory,
             number=lane.number,
             laps_left=jnp.where(ended, laps_after, lane.laps_left),
@@ -118,4 +131,4 @@ def moves_of(
     lane = idle()
     state = lane.photon, lane.memory
     examples = [(), (lane, count, lane.steps > 0), (lane,), state, (lane, *state)]
-    return Moves(idle, refill, repeat, advance, settle), examples
+    return Moves(idle, refill, repeat, advancing(job, walk), settle), examples

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from .._count import PhotonCount
 from . import settings as choose
 from .batching import any_in_batch, vary_like
+from .branching import branching_moves
 from .job import Job
 from .lane import Moves, moves_of
 from .pool import Pool, Settings, Share, empty_pool, has_work, narrowed, work
@@ -67,7 +68,8 @@ def run_pool(
 ) -> dict[Any, Array]:
     """The job's sums over photons `skipped` to `count`, split along these mesh axes."""
     count = vary_like(count, (job, walk, seed, count))
-    moves, examples = moves_of(job, walk, seed, count)
+    build = moves_of if walk.guide is None else branching_moves
+    moves, examples = build(job, walk, seed, count)
     programs, constants, results = zip(*map(_traced, moves, examples), strict=True)
     operands, tree = jax.tree.flatten((count, PhotonCount.of(skipped), constants))
     devices = math.prod(map(jax.lax.axis_size, mesh_axes))

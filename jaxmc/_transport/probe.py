@@ -18,6 +18,8 @@ from .step import step
 from .walk import APPROACHING, NO_WALL, Optics, Photon, Walk
 
 _BATCH = 32
+# Rays that show a wide source to a coarse diffusion equation.
+_SAMPLE = 512
 # Rays that must cross the voxels around a body cost a hundred times more.
 _RAYS, _RAYS_AT_A_BODY = 2**20, 2**16
 # Roundings by which two ways to compute the depth of a plane may differ.
@@ -35,20 +37,38 @@ class Trial(NamedTuple):
     distance: Array  # the least, from the source to the medium
 
 
-def _finds_skin(
-    geometry: Geometry, source: AbstractSource, ray: Ray, stream: Stream
-) -> Array:
+def _in_a_void(geometry: Geometry, source: AbstractSource) -> Walk:
     zero = jnp.zeros(())
     optics = Optics(zero, zero, zero)
-    walk = Walk(geometry, optics, HenyeyGreenstein(), source, zero, False, True)
+    return Walk(geometry, optics, HenyeyGreenstein(), source, zero, False, True)
+
+
+def _trial_ray(walk: Walk, number: Array) -> tuple[Ray, Stream]:
+    stream = open_stream(jnp.arange(4, dtype=jnp.uint32), jnp.uint32(0), number)
+    return aim(walk.geometry, walk.source, stream)
+
+
+def _at_the_tissue(walk: Walk, ray: Ray, stream: Stream) -> Photon:
+    """Its cell is not inside if it finds none."""
 
     def is_in_the_air(photon: Photon) -> Array:
         assert photon.passage is not None
         return (photon.passage.phase == APPROACHING) & (photon.passage.wall == NO_WALL)
 
-    start = vary_like(launch(walk, ray, stream, jnp.ones(()))[0], (geometry, source))
-    end = jax.lax.while_loop(is_in_the_air, lambda p: step(walk, p, optics)[0], start)
-    return walk.is_inside(end.cell)
+    start = vary_like(launch(walk, ray, stream, jnp.ones(()))[0], walk)
+    if start.passage is None:
+        return start
+    return jax.lax.while_loop(
+        is_in_the_air, lambda p: step(walk, p, walk.optics)[0], start
+    )
+
+
+def entering_photons(walk: Walk) -> tuple[Photon, Array]:
+    """A sample of where the source's light enters, with a weight of 0 for a miss."""
+    void = _in_a_void(walk.geometry, walk.source._prepared(walk.geometry))
+    numbers = jnp.arange(_SAMPLE if walk.source._draws else 1, dtype=jnp.uint32)
+    photons = jax.vmap(lambda x: _at_the_tissue(void, *_trial_ray(void, x)))(numbers)
+    return photons, void.is_inside(photons.cell).astype(float)
 
 
 def _is_in_thin_layer(axis: Axis, z: Array) -> Array:
@@ -109,14 +129,15 @@ def try_rays(geometry: Geometry, source: AbstractSource) -> Trial:
     A run's own photons cannot tell: a few may all miss by chance.
     """
     source = source._prepared(geometry)
+    void = _in_a_void(geometry, source)
     most = _RAYS if geometry._outside is None else _RAYS_AT_A_BODY
     most = most if source._draws else _BATCH
 
     def one(number: Array) -> tuple[Trial, Array]:
-        stream = open_stream(jnp.arange(4, dtype=jnp.uint32), jnp.uint32(0), number)
-        ray, _ = aim(geometry, source, stream)
+        ray, stream = _trial_ray(void, number)
         if geometry._outside is not None:
-            ray = ray._replace(reaches=_finds_skin(geometry, source, ray, stream))
+            end = _at_the_tissue(void, ray, stream)
+            ray = ray._replace(reaches=void.is_inside(end.cell))
         return _examine(geometry, source, ray), ray.broken
 
     def try_batch(state: tuple[Array, Trial]) -> tuple[Array, Trial]:

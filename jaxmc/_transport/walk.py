@@ -13,6 +13,7 @@ from .._physics.directions import Vector
 from .._physics.streams import Stream
 from .._scene import AbstractPhaseFunction, AbstractSource, Event, Geometry
 from .._scene.geometry import look_up
+from .guide import Guide
 
 # The least distance from a wall. It keeps the sign of an offset meaningful.
 TINY = 1e-30
@@ -23,7 +24,7 @@ _CELLS_IN_CACHE = 2**11  # four fields of as many fill a core's first cache
 CUT_CELL, MISSED_CELL, NO_CELL = -2, -3, -4
 
 # A photon's fate. 0 to 5 are the faces of `Event`.
-WALKING, TOP, BOTTOM, CUT, MISSED, SPENT = -1, 4, 5, 6, 7, 8
+WALKING, TOP, BOTTOM, CUT, MISSED, SPENT, SPLIT = -1, 4, 5, 6, 7, 8, 9
 
 
 class Optics(NamedTuple):
@@ -100,6 +101,7 @@ class Walk(eqx.Module):
     conventions: Conventions = eqx.field(default_factory=Conventions)
     # The fields that differ between cells, side by side, if `packed` made them so.
     rows: Array | None = None
+    guide: Guide | None = None
 
     def _fields(self) -> tuple[Array, ...]:
         return (*self.optics, self.geometry.n)
@@ -143,7 +145,7 @@ class Walk(eqx.Module):
     def event(self, photon: Photon, face: Array, ahead: Array | None = None) -> Event:
         """The photon as a tally sees it: at its exit, or `ahead` within its cell."""
         position = list(photon.offset)
-        first = 3 - len(photon.cell)
+        first = len(position) - len(photon.cell)
         for i, axis in enumerate(self.geometry._axes):
             offset = photon.offset[first + i]
             wall = photon.cell[i] + (offset < 0).astype(jnp.int32)

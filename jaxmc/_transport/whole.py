@@ -58,7 +58,8 @@ def has_obstacles(program: Any) -> bool:
 
 def _read(operand: Any) -> Any:
     operand = jax.random.key_data(operand) if is_key(operand) else operand
-    return jax.lax.slice(operand, [0] * operand.ndim, [1] * operand.ndim) == 0
+    first = jax.lax.slice(operand, [0] * operand.ndim, [1] * operand.ndim)
+    return first == jnp.zeros_like(first)
 
 
 def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:

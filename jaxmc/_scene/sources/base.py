@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._checks import Checked, Rule
-from ..geometry import Geometry
+from ..geometry import Geometry, RoundAxis
 
 DOWN = (0.0, 0.0, 1.0)
 SOME_LIGHT = Rule(lambda power: (power > 0).any(), "above zero somewhere")
@@ -52,6 +52,10 @@ class AbstractSource(Checked):
         return self
 
     def _anchor(self, geometry: Geometry) -> Array | None:
+        return None
+
+    def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
+        """On a slab. A user's subclass has none, as it may sample in any way."""
         return None
 
     @property

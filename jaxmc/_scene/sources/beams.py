@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._checks import DIRECTION, FINITE, NONNEGATIVE, Rule, as_shaped
 from ..._physics.directions import normalize, on_circle, perpendiculars
-from ..geometry import Geometry
+from ..geometry import Geometry, RoundAxis
 from .base import DOWN, AbstractSource
 from .focus import as_focus, focus_rules, focused
 
@@ -43,6 +43,11 @@ class _Beam(AbstractSource):
     def _anchor(self, geometry: Geometry) -> Array | None:
         # Else half of a tilted beam that is centered on the surface would be buried.
         return self._center(geometry)
+
+    def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
+        if type(self).__module__ != __name__:
+            return None
+        return RoundAxis(self._center(geometry)[:2], (self.direction[:2] == 0).all())
 
     def _across(self, distance: Array, uniform: Array) -> Array:
         """A vector of this length at right angles to the beam."""

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..._checks import FINITE, NONNEGATIVE, Rule, as_floats, as_shaped
 from ..._physics.directions import isotropic
 from ..discrete import Discrete
-from ..geometry import ON_PLANE, Geometry
+from ..geometry import ON_PLANE, Geometry, RoundAxis
 from .base import SOME_LIGHT, AbstractSource, Emission
 
 
@@ -32,6 +32,10 @@ class IsotropicPoint(AbstractSource):
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
         return self.position, isotropic(uniforms[0], uniforms[1])
 
+    def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
+        is_own = type(self) is IsotropicPoint
+        return RoundAxis(self.position[:2], jnp.array(True)) if is_own else None
+
 
 class EmittingVolume(AbstractSource):
     """Cells that glow, each uniformly and in all directions, scaled to unit power.
@@ -52,6 +56,10 @@ class EmittingVolume(AbstractSource):
     def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
         yield "power", self.power, NONNEGATIVE
         yield "power", self.power, SOME_LIGHT
+
+    def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
+        is_own = type(self) is EmittingVolume
+        return RoundAxis(jnp.zeros(2), jnp.array(True)) if is_own else None
 
     def _prepared(self, geometry: Geometry) -> AbstractSource:
         if self.power.shape != geometry.shape:

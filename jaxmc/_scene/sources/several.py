@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._checks import is_traced
-from ..geometry import Geometry
+from ..geometry import Geometry, RoundAxis
 from .base import AbstractSource, Emission
 
 
@@ -92,6 +92,11 @@ class _OneOf(AbstractSource):
     def _prepared(self, geometry: Geometry) -> AbstractSource:
         prepared = tuple(source._prepared(geometry) for source in self.candidates)
         return _OneOf(prepared, self.which)
+
+    def _round_axis(self, geometry: Geometry) -> RoundAxis:
+        none = RoundAxis(jnp.zeros(2), jnp.array(False))
+        options = [source._round_axis(geometry) or none for source in self.candidates]
+        return jax.tree.map(lambda *x: jax.lax.select_n(self.which, *x), *options)
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
         return self._emit(uniforms, geometry)[:2]

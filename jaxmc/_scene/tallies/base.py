@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._checks import Checked
-from ..geometry import Geometry
+from ..geometry import Geometry, RoundAxis
 
 FACES = ("-x", "+x", "-y", "+y", "top", "bottom")
 TOP, BOTTOM = FACES.index("top"), FACES.index("bottom")
@@ -72,6 +72,23 @@ class Tally(Checked):
         return False
 
     @property
+    def _steady(self) -> "Tally":
+        """Itself, without its time or frequency."""
+        return self
+
+    @property
+    def _fibers(self) -> tuple[Array, Array] | None:
+        """A row for each tip and its radius, if it is made of fibers."""
+        return None
+
+    def _reach(self, center: Array) -> Array | None:
+        """On a slab, how far from this (x, y) it looks: NaN if that is not known.
+
+        None if its bins do not depend on x and y.
+        """
+        return jnp.full((), jnp.nan)
+
+    @property
     def _sums_shape(self) -> tuple[int, ...]:
         """What the walk adds up: the bins, and then channels if there are weights."""
         return (math.prod(self.shape),)
@@ -89,6 +106,14 @@ class Tally(Checked):
     def _weights(self, event: Event, geometry: Geometry) -> Array | None:
         """The factor of the power in each channel."""
         return None
+
+    def _shares(self, event: Event, geometry: Geometry) -> Array | None:
+        """The factor of the power in each of the event's bins."""
+        return None
+
+    def _about(self, axis: RoundAxis) -> "Tally":
+        """For light in a slab that may be the same all round a vertical axis."""
+        return self
 
     def _finish(self, sums: Array, geometry: Geometry) -> Array:
         """The result, which is linear in the sums."""

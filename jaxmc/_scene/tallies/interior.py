@@ -11,7 +11,7 @@ from ..._checks import FINITE, Rule
 from ..bins import Bins, joint_index
 from ..geometry import Geometry
 from .base import AbstractAbsorptionTally, Detail, Event, Sees, Tally
-from .rings import optional_bins, optional_center, radius_of
+from .rings import optional_bins, optional_center, radius_of, reach_of
 
 
 class Absorption(AbstractAbsorptionTally):
@@ -51,6 +51,9 @@ class Absorption(AbstractAbsorptionTally):
         along = ((0, 1), self._radii), ((2,), self._depths)
         return [Detail(axes, bins.mean_width) for axes, bins in along if bins]
 
+    def _reach(self, center: Array) -> Array | None:
+        return reach_of(self._radii, self.center, center)
+
     def bin(self, event: Event, geometry: Geometry) -> Array:
         indices = []
         if self._radii:
@@ -84,6 +87,9 @@ class Fluence(Tally):
 
     def _details(self, geometry: Geometry) -> list[Detail]:
         return []
+
+    def _reach(self, center: Array) -> None:
+        return None
 
     def bin(self, event: Event, geometry: Geometry) -> Array:
         if event._cell is not None:

@@ -22,3 +22,11 @@ def optional_center(center: Any) -> Array | None:
 def radius_of(event: Event, center: Array | None, geometry: Geometry) -> Array:
     x, y = geometry.top_center[:2] if center is None else center
     return jnp.sqrt((event.position[0] - x) ** 2 + (event.position[1] - y) ** 2)
+
+
+def reach_of(radii: Bins | None, center: Array | None, origin: Array) -> Array | None:
+    """On a slab, the distance from `origin` to the furthest edge that is finite."""
+    if radii is None:
+        return None
+    last = jnp.max(radii.edges, where=jnp.isfinite(radii.edges), initial=0)
+    return last + jnp.linalg.norm(origin if center is None else origin - center)

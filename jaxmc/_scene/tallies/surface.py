@@ -14,7 +14,7 @@ from ..bins import Bins, joint_index
 from ..geometry import Geometry
 from ..media import as_shape
 from .base import BOTTOM, FACES, TOP, AbstractExitTally, Detail, Event
-from .rings import optional_bins, optional_center, radius_of
+from .rings import optional_bins, optional_center, radius_of, reach_of
 
 _ANGLES = Rule(
     lambda edges: (edges[:-1] < math.pi / 2).all(),
@@ -50,6 +50,9 @@ class _ThroughFace(AbstractExitTally):
 
     def _details(self, geometry: Geometry) -> list[Detail]:
         return [Detail((0, 1), self._radii.mean_width)] if self._radii else []
+
+    def _reach(self, center: Array) -> Array | None:
+        return reach_of(self._radii, self.center, center)
 
     def bin(self, event: Event, geometry: Geometry) -> Array:
         indices = []
@@ -127,6 +130,9 @@ class SpatialFrequencyReflectance(AbstractExitTally):
 
     def _details(self, geometry: Geometry) -> list[Detail]:
         return [Detail((0,), 1 / (2 * math.pi * jnp.abs(self.frequencies).max()))]
+
+    def _reach(self, center: Array) -> None:
+        return None
 
     def bin(self, event: Event, geometry: Geometry) -> Array:
         return jnp.where(event.face == TOP, 0, -1)

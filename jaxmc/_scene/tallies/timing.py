@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._checks import FINITE, POSITIVE, Rule, as_row, as_shaped, require_type
 from ..._physics.directions import turned_by
 from ..bins import Bins
-from ..geometry import Geometry
+from ..geometry import Geometry, RoundAxis
 from .base import Detail, Event, Sees, Tally
 
 
@@ -38,6 +38,10 @@ class _Resolved(Tally):
     def _timed(self) -> bool:
         return True
 
+    @property
+    def _steady(self) -> Tally:
+        return self.tally
+
     def _time(self, event: Event) -> Array:
         assert event._path is not None
         return event._path / self.c
@@ -45,6 +49,12 @@ class _Resolved(Tally):
     def _prepared(self, geometry: Geometry) -> Tally:
         fitted = self.tally._prepared(geometry)
         return self if fitted is self.tally else eqx.tree_at(_inner, self, fitted)
+
+    def _about(self, axis: RoundAxis) -> Tally:
+        return eqx.tree_at(_inner, self, self.tally._about(axis))
+
+    def _shares(self, event: Event, geometry: Geometry) -> Array | None:
+        return self.tally._shares(event, geometry)
 
     def _check_against(self, geometry: Geometry) -> Array | bool:
         return self.tally._check_against(geometry)

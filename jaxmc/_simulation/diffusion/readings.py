@@ -118,7 +118,7 @@ class Readings(Forward):
         self, walk: Walk, hits: dict[int, Hit], cell: Array, amount: Array
     ) -> Deposits:
         deposits = {}
-        for name, (index, _) in hits.items():
+        for name, (index, *_) in hits.items():
             if name in self.tabled:
                 entry = index * self.feeders(walk, self.tallies[name]) + cell
                 deposits[f"feeds {name}"] = Deposit(
