@@ -14,6 +14,7 @@ nav:
       - umot.md
       - spectroscopy.md
       - diffuse-tomography.md
+      - diffuse-correlation.md
       - optimizers.md
   - Scenes:
       - sources-and-detectors.md
@@ -24,6 +25,7 @@ nav:
       - spectra.md
   - Fits:
       - reconstruction.md
+      - records-and-tables.md
       - methods.md
       - gradients.md
       - troubleshooting.md

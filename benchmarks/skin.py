@@ -18,13 +18,14 @@ import jaxmc
 from jaxmc import spectra
 
 NM, G = np.linspace(480, 950, 60), 0.8
-RINGS = jaxmc.Reflectance(radii=[0.3, 0.9, 2.0])
+RADII = [0.3, 0.9, 2.0]
 TRUTH = {"melanin": 0.04, "blood": 0.02, "oxygen": 0.7, "musp": 3.0, "power": 1.3}
 START = {"melanin": 0.02, "blood": 0.04, "oxygen": 0.5, "musp": 2.0, "power": 1.0}
 UPPER = {"melanin": 1, "blood": 1, "oxygen": 1, "musp": None, "power": None}
 
 
-def forward(key: Any, p: Any, n_photons: Any) -> Any:
+def optics(p: Any) -> Any:
+    """For each wavelength: mua in both layers, and the reduced scattering."""
     epidermis, dermis = (
         spectra.tissue_absorption(NM, unit="1/mm", water=0.6, **amounts)
         for amounts in (
@@ -32,15 +33,20 @@ def forward(key: Any, p: Any, n_photons: Any) -> Any:
             {"blood": p["blood"], "saturation": p["oxygen"]},
         )
     )
-    mus = p["musp"] * (NM / 500) ** -p["power"] / (1 - G)
+    return jnp.stack([epidermis, dermis, p["musp"] * (NM / 500) ** -p["power"]], 1)
 
-    def reflectance(key: Any, mua: Any, mus: Any) -> Any:
-        skin = jaxmc.Slab(thickness=[0.08, 50.0], mua=mua, mus=mus, g=G, n=1.4)
+
+def forward(key: Any, p: Any, n_photons: Any) -> Any:
+    def reflectance(key: Any, row: Any) -> Any:
+        mus = row[2] / (1 - G)
+        skin = jaxmc.Slab(thickness=[0.08, 50.0], mua=row[:2], mus=mus, g=G, n=1.4)
         share = n_photons // len(NM)
-        return jaxmc.simulate(key, skin, jaxmc.Pencil(), share, tallies=RINGS).tallies
+        return jaxmc.simulate(
+            key, skin, jaxmc.Pencil(), share, tallies=jaxmc.Reflectance(radii=RADII)
+        ).tallies
 
     keys = jax.random.split(key, len(NM))
-    return jax.vmap(reflectance)(keys, jnp.stack([epidermis, dermis], 1), mus)
+    return jax.vmap(reflectance)(keys, optics(p))
 
 
 def main() -> None:

@@ -64,24 +64,25 @@ def computed(path: Path) -> None:
         )
 
 
-def measured(path: Path) -> None:
-    """A slab of PDMS on an integrating sphere, at 3e5 photons a wavelength."""
-    table = np.genfromtxt(path, delimiter=",", names=True)
+def on_a_sphere(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
+    """The slab of PDMS, with a tilted beam and two ports."""
     tilt, g = np.radians(8), 0.9
     beam = jaxmc.Disk(direction=(np.sin(tilt), 0, np.cos(tilt)), radius=5.0)
     ports = (
         jaxmc.Reflectance(radii=[0, 21.8 / 2]),
         jaxmc.Transmittance(radii=[0, 18.3 / 2]),
     )
+    mus = params["musp"] / (1 - g)
+    slab = jaxmc.Slab(thickness=2.65, mua=params["mua"], mus=mus, g=g, n=n)
+    light = jaxmc.simulate(key, slab, beam, n_photons, tallies=ports)
+    return jnp.concatenate([light.specular + light.tallies[0], light.tallies[1]])
 
-    def forward(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
-        mus = params["musp"] / (1 - g)
-        slab = jaxmc.Slab(thickness=2.65, mua=params["mua"], mus=mus, g=g, n=n)
-        light = jaxmc.simulate(key, slab, beam, n_photons, tallies=ports)
-        return jnp.concatenate([light.specular + light.tallies[0], light.tallies[1]])
 
+def measured(path: Path) -> None:
+    """A slab of PDMS on an integrating sphere, at 3e5 photons a wavelength."""
+    table = np.genfromtxt(path, delimiter=",", names=True)
     data = np.stack([table["measured_reflectance"], table["measured_transmittance"]], 1)
-    fit = fit_all(forward, data, table["n"], {"mua": 0.05, "musp": 1.0}, 3e5)
+    fit = fit_all(on_a_sphere, data, table["n"], {"mua": 0.05, "musp": 1.0}, 3e5)
     for name, found in fit.params.items():
         errors = np.abs(found / table[f"iad_{name}_per_mm"] - 1)
         bars = np.median(fit.standard_error[name] / found)

@@ -23,6 +23,7 @@ from ._optimizers import (
 from ._reconstruction import Fit
 from ._reconstruction.curve_fit import curve_fit
 from ._reconstruction.reconstruct import reconstruct
+from ._records import Record, record
 from ._scene import (
     Absorption,
     AbstractAbsorptionTally,
@@ -64,6 +65,7 @@ from ._simulation import (
 )
 from ._simulation.batches import mean_and_error
 from ._simulation.simulate import simulate
+from ._tables import Table, tabulate
 from ._transport import use_all_cores
 
 __version__ = "0.2.0"
@@ -100,6 +102,7 @@ __all__ = [
     "PathReplay",
     "Pattern",
     "Pencil",
+    "Record",
     "Rectangle",
     "Reflectance",
     "Ring",
@@ -107,6 +110,7 @@ __all__ = [
     "Slit",
     "SpatialFrequencyReflectance",
     "Status",
+    "Table",
     "TimeResolved",
     "Transmittance",
     "Volume",
@@ -129,9 +133,11 @@ __all__ = [
     "read_mcx",
     "read_nifti",
     "reconstruct",
+    "record",
     "sample_size",
     "simulate",
     "spectra",
+    "tabulate",
     "tikhonov",
     "total_variation",
     "track_average",

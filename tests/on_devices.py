@@ -28,6 +28,12 @@ def guided(mua, key):
     return jnp.hstack(jax.jit(jax.value_and_grad(deepest))(mua))
 
 
+def recorded(mua, key):
+    medium = jaxmc.Slab(thickness=0.2, mua=mua, mus=5.0, g=0.5)
+    record = jaxmc.record(key, medium, jaxmc.Pencil(), 3001, jaxmc.Reflectance())
+    return jnp.append(record.mean_path(), len(record) / 1000)
+
+
 def both(mua, key):
     value, gradient = jax.value_and_grad(measure)(mua, key)
     _, push = jax.linearize(lambda mua: measure(mua, key), mua)
@@ -53,6 +59,7 @@ def locally():
     jax.config.update("jax_num_cpu_devices", 4)
     key = jax.random.key(0)
     results = {"four private devices": both(MUA, key), "guided": guided(MUA, key)}
+    results["recorded"] = recorded(MUA, key)
     eager = jaxmc.fluence(
         key, jaxmc.Slab(thickness=1, mua=1, mus=0, g=0), jaxmc.Pencil(), 9
     )

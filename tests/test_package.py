@@ -16,17 +16,17 @@ ROOMS = [
     {"_commands"},
     {"typing"},
     {"plot", "_formats"},
-    {"_reconstruction"},
+    {"_reconstruction", "_tables"},
     {"_methods"},
     {"_jacobians"},
     {"_problem"},
     {"_optimizers"},
-    {"_imaging", "_losses", "spectra"},
+    {"_imaging", "_records", "_losses", "spectra"},
     {"_simulation"},
     {"_transport"},
     {"_scene"},
     {"_physics"},
-    {"_checks", "_compiler", "_count"},
+    {"_archive", "_progress", "_checks", "_compiler", "_count"},
 ]
 FLOOR = {name: floor for floor, names in enumerate(ROOMS) for name in names}
 

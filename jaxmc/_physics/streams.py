@@ -91,6 +91,8 @@ class Purpose(enum.Enum):
     ABSORPTION = 2
     VIRTUAL = 3
     SURFACE = 4
+    BIN = 5
+    THINNING = 6
 
 
 def side_uniform(stream: Stream, purpose: Purpose) -> Array:

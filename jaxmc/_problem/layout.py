@@ -120,19 +120,21 @@ def rounded(vector: Any) -> Any:
         return vector.astype(jnp.result_type(float)).astype(vector.dtype)
 
 
+def is_numbers(node: Any) -> bool:
+    """Whether it is a list of plain numbers, or of such lists."""
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(x, numbers.Number) or is_numbers(x) for x in node)
+    )
+
+
 def partition_unknowns(init: PyTree) -> tuple[PyTree, PyTree]:
     """Splits `init` into arrays to fit and the rest.
 
     In an Equinox module only floating-point arrays are fitted. Elsewhere all numbers
     are, and a list of plain numbers is one array.
     """
-
-    def is_numbers(node: Any) -> bool:
-        return (
-            isinstance(node, list)
-            and bool(node)
-            and all(isinstance(x, numbers.Number) or is_numbers(x) for x in node)
-        )
 
     def floats(path: Any, leaf: Any) -> Array:
         name = "init" + jax.tree_util.keystr(path)

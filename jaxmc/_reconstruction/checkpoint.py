@@ -16,8 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._methods import AbstractMethod
 from .._problem import Problem
-from .archive import FORMAT_VERSION, damaged, read_archive, write_archive
-from .fit import Fit, pack, unpack
+from .fit import FORMAT, Fit, pack, unpack
 from .loop import Carry
 from .migration import by_name, restored
 from .programs import Program, bits
@@ -63,7 +62,7 @@ class Checkpoint:
         self._identity[_PROGRAM] = program.digest()
         if not path.exists():
             return None
-        version, header, groups = read_archive(path)
+        version, header, groups = FORMAT.read(path)
         if "problem" not in header:
             raise ValueError(
                 f"`checkpoint` {path} is a saved fit, which cannot be resumed. "
@@ -76,7 +75,7 @@ class Checkpoint:
             if fit.status == "interrupted":
                 first = restored(version, first, fit, point, groups["state"])
         except (IndexError, KeyError, TypeError, ValueError) as error:
-            raise damaged(path, error) from None
+            raise FORMAT.damaged(path, error) from None
         return Saved(fit, first, point)
 
     def _require_same_problem(
@@ -92,7 +91,7 @@ class Checkpoint:
         differing = [name for name in here | saved if saved.get(name) != here.get(name)]
         # The same functions trace to another program under other libraries.
         elsewhere = (
-            version < FORMAT_VERSION or header.get("environment") != _environment()
+            version < FORMAT.version or header.get("environment") != _environment()
         )
         if differing == [_PROGRAM] and elsewhere:
             warnings.warn(
@@ -121,7 +120,7 @@ class Checkpoint:
         if fit.status == "interrupted":
             groups["state"] = by_name(carry)
         try:
-            write_archive(self._path, header, groups)
+            FORMAT.write(self._path, header, groups)
         except OSError as error:  # A full disk must not cost the fit itself.
             message = f"`checkpoint` {self._path} could not be written: {error}"
             warnings.warn(message, RuntimeWarning, stacklevel=5)

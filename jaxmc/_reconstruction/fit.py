@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._archive import Arrays, Format, decode_tree, encode_tree
 from .._problem import Layout, Unknowns
-from .archive import Arrays, damaged, read_archive, write_archive
+
+FORMAT = Format("fit", 3)
 
 
 class History(dict[str, np.ndarray]):
@@ -101,7 +103,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes an `.npz` file at exactly this path, atomically and without pickle."""
-        write_archive(Path(path), *pack(self))
+        FORMAT.write(Path(path), *pack(self))
 
     @staticmethod
     def load(path: str | os.PathLike[str], *, like: PyTree = None) -> "Fit":
@@ -113,11 +115,11 @@ class Fit:
                 alone. A file holds no classes, so without it the `params` of an
                 Equinox module come back as a dict of arrays by their paths.
         """
-        _, header, groups = read_archive(Path(path))
+        _, header, groups = FORMAT.read(Path(path))
         try:
             fit, layout = unpack(header, groups), header["layout"]
         except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise damaged(Path(path), error) from None
+            raise FORMAT.damaged(Path(path), error) from None
         if like is None:
             return fit
         unknowns = Unknowns(like, None)
@@ -145,11 +147,7 @@ def pack(fit: Fit) -> tuple[dict[str, Any], dict[str, Arrays]]:
     layout = Layout(params)
     header = {name: getattr(fit, name) for name in _PLAIN_FIELDS + _SINCE_VERSION_2}
     header["layout"] = _describe(layout)
-    numbered = jax.tree.unflatten(layout.structure, range(len(layout.paths)))
-    try:
-        header["tree"] = _encode(numbered)
-    except TypeError:
-        header["tree"] = _encode({path: i for i, path in enumerate(layout.paths)})
+    header["tree"] = encode_tree(layout.structure)
     arrays = {
         name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
         for name, tree in (("params", params), ("at_bounds", fit.at_bounds))
@@ -169,7 +167,7 @@ def unpack(
     if like is None:
         layout = Layout([np.broadcast_to(0, shape) for _, shape in header["layout"]])
         params, held = (
-            _decode(header["tree"], layout.unflatten(x)) for x in (point, held)
+            decode_tree(header["tree"], layout.unflatten(x)) for x in (point, held)
         )
     else:
         params, held = like.params(point), like.layout.unflatten(held)
@@ -186,23 +184,3 @@ def unpack(
 
 def _describe(layout: Layout) -> list[Any]:
     return [[p, list(s)] for p, s in zip(layout.paths, layout.shapes, strict=True)]
-
-
-def _encode(node: Any) -> Any:
-    """JSON for a tree of built-in containers whose leaves are numbered."""
-    if node is None or type(node) is int:
-        return node
-    if type(node) is dict and all(type(k) in (str, int, float) for k in node):
-        return {"dict": [[key, _encode(child)] for key, child in node.items()]}
-    if type(node) in (list, tuple):
-        return {type(node).__name__: [_encode(child) for child in node]}
-    raise TypeError(type(node))
-
-
-def _decode(node: Any, leaves: list[Any]) -> PyTree:
-    if not isinstance(node, dict):
-        return None if node is None else leaves[node]
-    ((kind, children),) = node.items()
-    if kind == "dict":
-        return {key: _decode(child, leaves) for key, child in children}
-    return {"list": list, "tuple": tuple}[kind](_decode(c, leaves) for c in children)

@@ -2,17 +2,16 @@
 
 import functools
 import os
-import sys
 import time
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from tqdm import tqdm
 
 from .._methods import AbstractMethod
 from .._problem import Problem
+from .._progress import progress_bar
 from .._transport.idle_cores import mention_if_long
 from . import loop
 from .checkpoint import Checkpoint
@@ -73,7 +72,7 @@ def run_plainly(
 
     next_write, compiled_at = 0.0, None
     try:
-        with _progress_bar(problem.budget, int(run.carry.spent), progress) as bar:
+        with progress_bar(problem.budget, int(run.carry.spent), progress) as bar:
             while not run.has_ended:
                 run = run.after(advance(run.carry))
                 compiled_at = compiled_at or time.monotonic()
@@ -151,21 +150,4 @@ def _fit(problem: Problem, method: AbstractMethod, run: _Run) -> Fit:
         misfit=misfit,
         strength=float(strength),
         _errors=errors if covariance is None else None,
-    )
-
-
-def _progress_bar(total: int, initial: int, shown: bool | None) -> tqdm:
-    # The text bar needs no widgets, and a notebook shows it on standard output.
-    in_notebook = "ipykernel" in sys.modules
-    stream = sys.stdout if in_notebook else sys.stderr
-    if shown is None:
-        shown = in_notebook or (stream is not None and stream.isatty())
-    return tqdm(
-        total=total,
-        initial=initial,
-        unit=" photons",
-        unit_scale=True,
-        file=stream,
-        mininterval=0.5,
-        disable=not shown,
     )

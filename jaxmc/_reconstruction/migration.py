@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._archive import Arrays
 from .._count import PhotonCount
 from .._methods import Losses
 from .._methods.state import State
 from .._methods.svd import MOST_UNKNOWNS
 from .._optimizers import PreconditionState
-from .archive import Arrays
 from .fit import Fit
 from .loop import Carry
 from .programs import bits, like

@@ -1,6 +1,7 @@
 """The result of a simulation."""
 
 import enum
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import is_traced
+
+_WORTH_A_WARNING = 1e-5
 
 
 class Status(enum.IntEnum):
@@ -75,3 +78,25 @@ class Light(eqx.Module):
         if self.tallies is not None:
             parts += [f"tallies={jax.tree.map(np.shape, self.tallies)}"]
         return f"Light({Status(int(self.status)).name}, {', '.join(parts)})"
+
+
+def report(status: Array, truncated: Array, stacklevel: int = 3) -> None:
+    """Speaks up if it can, as `fluence` and the models built on it show no status."""
+    if is_traced(status):
+        return
+    if np.any(np.asarray(status) == Status.NOT_FINITE):
+        message = (
+            "The light is NaN: `source` or `phase_function` returned an impossible "
+            "value, or a sum overflowed."
+        )
+    elif (
+        not is_traced(truncated)
+        and (most := np.max(np.asarray(truncated))) > _WORTH_A_WARNING
+    ):
+        message = (
+            f"{most:.3g} of the power was truncated: it was trapped, "
+            "or still walking after `max_steps`."
+        )
+    else:
+        return
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)

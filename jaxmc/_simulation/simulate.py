@@ -3,101 +3,64 @@
 from __future__ import annotations  # `help` then shows the short names
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks import (
     as_key,
     as_photon_number,
     forbid_derivative,
-    is_traced,
     require_type,
 )
 from .._count import PhotonCount
-from .._physics.streams import run_seeds
 from .._scene import AbstractSource, Medium
-from .._scene.sources.several import Several
 from .._scene.tallies import Tally
-from .._transport.batching import vary_like
 from .._transport.devices import call_jitted, planned_photons
-from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Conventions, Optics, Walk
-from .importance import as_importance, guide_of
-from .light import Light, Status
-from .prepare import Checks, prepare
+from .._transport.walk import BOTTOM, CUT, MISSED, TOP, Conventions, Optics
+from .light import Light, Status, report
 from .replay import PathReplay
 from .request import Request, Simulation, requested
-from .rule import AbstractAdjoint, Run
+from .rule import AbstractAdjoint
+from .scene import Scene
 
 DEFAULT_ADJOINT = PathReplay()
 MAX_STEPS = 1_000_000
 # Ordinary glass traps a little grazing light.
-_WORTH_A_WARNING = 1e-5
 
 
 Importance = Literal["auto"] | ArrayLike | None
-# The last is the importance.
-Scene = tuple[Optics, Walk, list[Tally], Any]
 
 
 def _simulate(
     key: PRNGKeyArray,
     scene: Scene,
     photons: tuple[PhotonCount, Array],
-    checks: Checks,
     adjoint: AbstractAdjoint,
 ) -> Light:
     """`photons` is each source's share, and how many sources get one more."""
-    optics, walk, tallies, importance = scene
-    (share, extra), sources = photons, walk.source
-    if not isinstance(sources, Several):
-        return _one_source(key, scene, share, checks, adjoint)
+    share, extra = photons
+    if scene.sources is None:
+        return _one_source(key, scene, share, adjoint)
 
     def one(index: Array) -> Light:
-        alone = dataclasses.replace(walk, source=sources.member(index))
         count = share + (index < extra).astype(jnp.int32)
-        own = {k: v[index] if jnp.ndim(v) else v for k, v in checks.items()}  # type: ignore[index]
-        own_key = jax.random.fold_in(key, index)
-        own_map = importance[index] if np.ndim(importance) == 2 else importance
-        return _one_source(
-            own_key, (optics, alone, tallies, own_map), count, own, adjoint
-        )
+        return _one_source(*scene.member(key, index), count, adjoint)
 
-    return jax.vmap(one)(jnp.arange(len(sources), dtype=jnp.int32))
+    return jax.vmap(one)(jnp.arange(scene.sources, dtype=jnp.int32))
 
 
 def _one_source(
-    key: PRNGKeyArray,
-    scene: Scene,
-    count: PhotonCount,
-    checks: Checks,
-    adjoint: AbstractAdjoint,
+    key: PRNGKeyArray, scene: Scene, count: PhotonCount, adjoint: AbstractAdjoint
 ) -> Light:
-    optics, walk, tallies, importance = scene
-    status = jnp.where(count < 1, int(Status.INVALID_N_PHOTONS), 0).astype(jnp.int32)
-    # A miss comes last, as any other fault may cause it.
-    for fault in sorted(checks, key=lambda fault: fault == Status.MISSED):
-        holds = jnp.asarray(checks[fault]) | (status != 0)
-        status = jnp.where(holds, status, int(fault))
-
-    # With no photons nothing is walked, and every value and gradient is 0 / 0.
-    count = count.only_if(status == 0)
-    optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
-    if len(walk.geometry.shape) == 1 and (
-        axis := walk.source._round_axis(walk.geometry)
-    ):
-        tallies = [tally._about(axis) for tally in tallies]
-    if importance is not None and adjoint._walks:
-        fixed = dataclasses.replace(walk, optics=jax.lax.stop_gradient(optics))
-        walk = dataclasses.replace(walk, guide=guide_of(fixed, tallies, importance))
-    setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
-    optics, setup = vary_like((optics, setup), (optics, setup))
+    if not adjoint._walks:
+        scene = scene._replace(importance=None)
+    optics, setup, status = scene.started(key, count)
+    walk, tallies = setup.walk, setup.tallies.values()
     track, fates, specular, binned = adjoint._transport(optics, setup)
 
     absorbed = jnp.sum(optics.mua * track)
@@ -121,28 +84,6 @@ def _one_source(
     return eqx.combine(
         jax.tree.map(lambda x: x * spoiler.astype(x.dtype), values), rest
     )
-
-
-def _report(light: Light) -> None:
-    """Speaks up if it can, as `fluence` and the models built on it show no status."""
-    if is_traced(light.status):
-        return
-    if np.any(np.asarray(light.status) == Status.NOT_FINITE):
-        message = (
-            "The light is NaN: `source` or `phase_function` returned an impossible "
-            "value, or a sum overflowed."
-        )
-    elif (
-        not is_traced(light.truncated)
-        and (most := np.max(np.asarray(light.truncated))) > _WORTH_A_WARNING
-    ):
-        message = (
-            f"{most:.3g} of the power was truncated: it was trapped, "
-            "or still walking after `max_steps`."
-        )
-    else:
-        return
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _as_requested(
@@ -233,19 +174,17 @@ def simulate_with(
     flat, structure = jax.tree.flatten(tallies, lambda x: isinstance(x, Tally))
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again
-        walk, flat, checks = prepare(medium, source, flat, max_steps, conventions)
+        scene = Scene.of(medium, source, flat, max_steps, importance, conventions)
         optics, adjoint = _as_requested(request, medium, adjoint)
         adjoint._check(medium)
-        listed = sources if isinstance(source, list | tuple) else None
-        guidance, valid = as_importance(importance, medium, listed)
-        checks[Status.INVALID_IMPORTANCE] = valid
         number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)
         count = PhotonCount.of(number), jnp.asarray(extra).astype(jnp.int32)
         planned = planned_photons(number)
-        scene = optics, dataclasses.replace(walk, fixed_photons=planned), flat, guidance
-        light = call_jitted(_simulate, planned, key, scene, count, checks, adjoint)
-    _report(light)
+        walk = dataclasses.replace(scene.walk, fixed_photons=planned)
+        scene = scene._replace(optics=optics, walk=walk)
+        light = call_jitted(_simulate, planned, key, scene, count, adjoint)
+    report(light.status, light.truncated, stacklevel=4)
     results = jax.tree.unflatten(structure, light.tallies)
     return eqx.tree_at(lambda light: light.tallies, light, results)
 

@@ -79,34 +79,36 @@ def planned_photons(number: Any) -> int | None:
 
 def run(job: Job, walk: Walk, seed: Array, count: PhotonCount) -> dict[Any, Array]:
     """The job's sums for each photon launched. With no photons they are NaN."""
+    sums = totals(job, walk, seed, count)
+    return jax.tree.map(lambda total: total / count.rounded(), sums)
+
+
+def totals(
+    job: Job, walk: Walk, seed: Array, count: PhotonCount, first: Any = 0
+) -> dict[Any, Array]:
+    """The job's sums over the photons from `first` up to `count`."""
     # JAX would differentiate the loop in forward mode, and miss how the paths change.
     job, walk = forbid_derivative((job, walk), SECOND_DERIVATIVE)
     mesh = _mesh(walk.fixed_photons)
-    arrays, static = eqx.partition((job, walk, seed, count), eqx.is_array)
+    arrays, static = eqx.partition((job, walk, seed, count, first), eqx.is_array)
 
     def walk_all(arrays: Any) -> dict[Any, Array]:
-        job, walk, seed, count = eqx.combine(arrays, static)
+        job, walk, seed, count, first = eqx.combine(arrays, static)
         walk = eqx.tree_at(
             lambda walk: walk.source, walk, walk.source._prepared(walk.geometry)
         )
         splits = mesh is not None and mesh.size > 1
         return run_pool(
-            job, walk.packed(), seed, count, mesh.axis_names if splits else ()
+            job, walk.packed(), seed, count, mesh.axis_names if splits else (), first
         )
 
     if mesh is None:
-        sums = walk_all(arrays)
-    else:
-        everywhere = PartitionSpec()
-        # The check may be off, as no derivative is ever taken through this map.
-        sums = jax.shard_map(
-            walk_all,
-            mesh=mesh,
-            in_specs=everywhere,
-            out_specs=everywhere,
-            check_vma=False,
-        )(arrays)
-    return jax.tree.map(lambda total: total / count.rounded(), sums)
+        return walk_all(arrays)
+    everywhere = PartitionSpec()
+    # The check may be off, as no derivative is ever taken through this map.
+    return jax.shard_map(
+        walk_all, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(arrays)
 
 
 @cache

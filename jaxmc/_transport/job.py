@@ -25,6 +25,10 @@ class Job(eqx.Module):
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Any:
         """The memory of a new photon."""
 
+    def numbered(self, memory: Any, number: Array) -> Any:
+        """That memory, told the low word of the photon's number."""
+        return memory
+
     @abc.abstractmethod
     def advance(
         self, walk: Walk, photon: Photon, memory: Any

@@ -73,7 +73,7 @@ def launched(
     """A new photon, and its memory."""
     ray, stream = aim(walk.geometry, walk.source, stream)
     photon, specular = launch(walk, ray, stream, _launch_weight(number, count))
-    return photon, job.begin(walk, photon, specular)
+    return photon, job.numbered(job.begin(walk, photon, specular), number.low)
 
 
 def advancing(job: Job, walk: Walk) -> Callable[..., Any]:

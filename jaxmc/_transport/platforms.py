@@ -21,7 +21,8 @@ from .batching import any_in_batch, vary_like
 from .branching import branching_moves
 from .job import Job
 from .lane import Moves, moves_of
-from .pool import Pool, Settings, Share, empty_pool, has_work, narrowed, work
+from .log import Log, Rows
+from .pool import Pool, Settings, Share, Sums, empty_pool, has_work, narrowed, work
 from .sums import Sum
 from .walk import Walk
 from .whole import as_one_function, has_obstacles
@@ -64,7 +65,7 @@ def run_pool(
     seed: Array,
     count: PhotonCount,
     mesh_axes: tuple[Any, ...] = (),
-    skipped: int = 0,
+    skipped: Any = 0,
 ) -> dict[Any, Array]:
     """The job's sums over photons `skipped` to `count`, split along these mesh axes."""
     count = vary_like(count, (job, walk, seed, count))
@@ -74,7 +75,10 @@ def run_pool(
     operands, tree = jax.tree.flatten((count, PhotonCount.of(skipped), constants))
     devices = math.prod(map(jax.lax.axis_size, mesh_axes))
     photons = walk.fixed_photons and walk.fixed_photons // devices
-    shapes = tuple(job.shapes(walk).items())
+    shapes = tuple(
+        (name, shape.on(devices) if isinstance(shape, Rows) else shape)
+        for name, shape in job.shapes(walk).items()
+    )
     recorded = set(map(id, jax.tree.leaves(job)))
     steers = tuple(id(operand) not in recorded for operand in operands)
     plan = _Plan(tree, results, shapes, jnp.zeros(()).dtype, photons, mesh_axes, steers)
@@ -91,16 +95,24 @@ def _run(
     axes = plan.mesh_axes
     whole = as_one_function if settings.adds_in_turn else lambda function: function
 
-    def start(share: Share) -> Pool:
-        return empty_pool(moves, settings, dict(plan.shapes), share)
+    devices = math.prod(map(jax.lax.axis_size, axes))
 
-    def finish(pool: Pool, run: Callable[[Settings, Pool], Pool]) -> dict[Any, Sum]:
+    def empty(shape: tuple[int, ...]) -> Sum | Log:
+        if isinstance(shape, Rows):
+            return Log.empty(Rows(shape.rows // devices, shape.columns), plan.dtype)
+        return Sum.empty(shape, settings.lanes, settings.room)
+
+    def start(share: Share) -> Pool:
+        sums = {name: empty(shape) for name, shape in plan.shapes}
+        return empty_pool(moves, settings, sums, share)
+
+    def finish(pool: Pool, run: Callable[[Settings, Pool], Pool]) -> Sums:
         pool = run(settings, pool)
         if settings.tail is not None:
             pool = run(settings.tail, narrowed(pool, settings.tail.lanes))
         return pool.sums
 
-    def results(sums: dict[Any, Sum]) -> list[Array]:
+    def results(sums: Sums) -> list[Array]:
         return [sums[name].result().astype(plan.dtype) for name, _ in plan.shapes]
 
     if not axes:
@@ -130,9 +142,17 @@ def _run(
     place = jnp.where(splits, jax.lax.axis_index(axes), 0)
     stride = jnp.where(splits, jnp.int32(jax.lax.axis_size(axes)), 1)
 
+    def placed(own: Array, shape: tuple[int, ...]) -> Array:
+        """Each device's rows of a log get their own part of the whole."""
+        if own.shape == shape:
+            return own
+        zeros = jnp.zeros(shape, own.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(zeros, own, place * len(own), 0)
+
     def together() -> list[Array]:
         pool = whole(start)(Share(first + place, stride, count))
-        return over_devices(jax.lax.psum, results(finish(pool, in_rounds)))
+        own = zip(results(finish(pool, in_rounds)), plan.shapes, strict=True)
+        return over_devices(jax.lax.psum, [placed(x, shape) for x, (_, shape) in own])
 
     # XLA's CPU runtime may overlap the collectives of two walks, and then crashes. It
     # keeps apart operations that share scratch memory, as two whole walks do.

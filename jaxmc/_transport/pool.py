@@ -12,7 +12,10 @@ from .._physics.arithmetic import once
 from .batching import any_in_batch, vary_like
 from .job import Deposits
 from .lane import STEPS_PER_BLOCK, Lane, Moves, choose
+from .log import Log
 from .sums import Sum
+
+Sums = dict[Any, Sum | Log]
 
 
 class Settings(NamedTuple):
@@ -39,7 +42,7 @@ class Share(NamedTuple):
 class Pool(NamedTuple):
     lanes: Lane
     share: Share | None  # those still to launch; none in the tail
-    sums: dict[Any, Sum]
+    sums: Sums
 
 
 def _running_count(flags: Array) -> Array:
@@ -77,7 +80,7 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
             (lanes._replace(photon=kept), state)
         )
 
-    def add(sums: dict[Any, Sum], deposits: Deposits) -> dict[Any, Sum]:
+    def add(sums: Sums, deposits: Deposits) -> Sums:
         return sums | {
             name: sums[name].add(deposits[name], in_turn=settings.adds_in_turn)
             for name in deposits
@@ -104,14 +107,8 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
     return Pool(lanes, share, add(sums, jax.tree.map(lambda x: x[None], deposits)))
 
 
-def empty_pool(
-    moves: Moves, settings: Settings, shapes: dict[Any, tuple[int, ...]], share: Share
-) -> Pool:
+def empty_pool(moves: Moves, settings: Settings, sums: Sums, share: Share) -> Pool:
     lanes = jax.vmap(moves.idle, axis_size=settings.lanes)()
-    sums = {
-        name: Sum.empty(shape, settings.lanes, settings.room)
-        for name, shape in shapes.items()
-    }
     return vary_like(Pool(lanes, share, sums), share)
 
 

@@ -48,6 +48,8 @@ def test_meshes_change_nothing(on_one_device):
     (results,) = finish(start(on_devices.__file__))
     alone = on_devices.guided(on_devices.MUA, jax.random.key(0))
     np.testing.assert_allclose(results.pop("guided"), alone, rtol=2e-3)
+    alone = on_devices.recorded(on_devices.MUA, jax.random.key(0))
+    np.testing.assert_allclose(results.pop("recorded"), alone, rtol=2e-4)
     assert len(results) == 3
     for name, found in results.items():
         np.testing.assert_allclose(found, on_one_device, rtol=2e-4, err_msg=name)

@@ -115,6 +115,10 @@ class Tally(Checked):
         """For light in a slab that may be the same all round a vertical axis."""
         return self
 
+    def _as_seen(self, event: Event, chosen: Array) -> Event:
+        """The event that one of its bins counted, which `chosen` marks."""
+        return event
+
     def _finish(self, sums: Array, geometry: Geometry) -> Array:
         """The result, which is linear in the sums."""
         return sums.reshape(self.shape)

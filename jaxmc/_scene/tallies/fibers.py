@@ -162,6 +162,21 @@ class FiberDetector(AbstractExitTally):
             return None
         return jnp.where(self._axis.holds, self._about_axis(event)[2], 1)
 
+    def _as_seen(self, event: Event, chosen: Array) -> Event:
+        """Turned about the axis, into that fiber."""
+        if self._axis is None:
+            return event
+        point, tips, share = self._about_axis(event)
+        x, y, share = (jnp.sum(jnp.where(chosen, v.ravel(), 0)) for v in (*tips, share))
+        turn = turn_toward(point, (x, y), share)
+        place = self._axis.center + jnp.stack(turned(point, turn))
+        heading = jnp.stack(turned((event.direction[0], event.direction[1]), turn))
+        position, direction = (
+            jnp.where(self._axis.holds, jnp.append(new, old[2]), old)
+            for new, old in ((place, event.position), (heading, event.direction))
+        )
+        return Event(position, direction, event.face, event._path)
+
     def bin(self, event: Event, geometry: Geometry) -> Array:
         n = jnp.where(event.face == TOP, geometry.n_above, geometry.n_below)
         test = self._upright if self.direction is None else self._tilted
