@@ -2,7 +2,8 @@
 
 # A function that has its module's name comes from that module, or the API reference
 # would show the module in its place.
-from . import plot, spectra, typing
+from . import acoustics, plot, spectra, typing
+from ._formats.ipasc import IpascScan, read_ipasc
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._formats.mcx import McxScene, read_mcx
 from ._formats.nifti import read_nifti
@@ -30,6 +31,7 @@ from ._scene import (
     AbstractExitTally,
     AbstractPhaseFunction,
     AbstractSource,
+    Combined,
     Cone,
     Disk,
     EmittingVolume,
@@ -43,6 +45,7 @@ from ._scene import (
     Geometry,
     HenyeyGreenstein,
     IsotropicPoint,
+    Lamp,
     Pattern,
     Pencil,
     Rectangle,
@@ -78,6 +81,7 @@ __all__ = [
     "AbstractPhaseFunction",
     "AbstractSource",
     "AdjointMC",
+    "Combined",
     "Cone",
     "Diffusion",
     "Disk",
@@ -93,7 +97,9 @@ __all__ = [
     "GaussianBeam",
     "Geometry",
     "HenyeyGreenstein",
+    "IpascScan",
     "IsotropicPoint",
+    "Lamp",
     "Light",
     "MatrixFree",
     "McmlOutput",
@@ -114,6 +120,7 @@ __all__ = [
     "TimeResolved",
     "Transmittance",
     "Volume",
+    "acoustics",
     "adapt_sample_size",
     "adaptive_sgd",
     "averaged_params",
@@ -128,6 +135,7 @@ __all__ = [
     "poisson_loss",
     "precondition",
     "qpat",
+    "read_ipasc",
     "read_mci",
     "read_mco",
     "read_mcx",

@@ -24,6 +24,7 @@ POSITIVE = Rule(lambda x: (x > 0) & (x < math.inf), "finite and positive")
 DIRECTION = Rule(
     lambda x: (abs(x) < math.inf).all() & (x != 0).any(), "finite and not zero"
 )
+RISING = Rule(lambda x: x.size > 1 and (x[1:] > x[:-1]).all(), "two or more that rise")
 _SWAPPED = "Are two arguments swapped? The key comes first."
 
 

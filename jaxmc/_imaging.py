@@ -18,13 +18,18 @@ from ._simulation.simulate import DEFAULT_ADJOINT, Importance, fluence
 def _for_each_cell(name: str, value: Any, medium: Medium) -> Array:
     require_type("medium", medium, Medium, "a jaxmc.Slab or a jaxmc.Volume")
     value = as_floats(name, value)
-    if value.shape not in ((), medium.shape):
+    fits = all(a in (1, b) for a, b in zip(value.shape, medium.shape, strict=False))
+    if value.ndim not in (0, len(medium.shape)) or not fits:
         raise ValueError(
             f"`{name}` must be a scalar or have the medium's shape {medium.shape}, but "
             f"has shape {value.shape}."
         )
     require(name, value, FINITE)
-    return jnp.asarray(value)
+    return (
+        medium._in_tissue(jnp.broadcast_to(value, medium.shape), 0)
+        if value.ndim
+        else value
+    )
 
 
 def qpat(

@@ -32,17 +32,24 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(figsize=(5, 3.5), layout="constrained")[1]
 
 
-def _for_each_cell(values: Any, medium: Any, kind: type) -> np.ndarray:
+def _for_each_cell(
+    values: Any, medium: Any, kind: type, cut: int | None = None
+) -> np.ndarray:
+    """A plane is extruded along the axis `cut`."""
     if not isinstance(medium, kind):
         raise TypeError(
             f"`medium` must be a {kind.__name__}, not {type(medium).__name__}."
         )
     shape = medium.shape  # type: ignore[attr-defined]
-    if np.shape(values) not in ((), shape):
+    given = np.asarray(values, float)
+    if cut is not None and given.ndim == 2:
+        given = np.expand_dims(given, cut)
+    fits = all(a in (1, b) for a, b in zip(given.shape, shape, strict=False))
+    if given.ndim not in (0, len(shape)) or not fits:
         raise ValueError(
             f"`values` has shape {np.shape(values)}, but the medium has {shape}."
         )
-    return np.broadcast_to(np.asarray(values, float), shape)
+    return np.broadcast_to(given, shape)
 
 
 def _labeled(name: str, unit: str | None) -> str:
@@ -179,7 +186,7 @@ def volume_slice(
 
     Args:
         medium: The volume.
-        values: Such as `light.fluence` or `medium.mua`.
+        values: Such as `light.fluence` or `medium.mua`, or the plane alone.
         ax: Where to draw.
         axis: `"x"`, `"y"` or `"z"`: the axis that the plane cuts.
         index: The plane's place along it. The default is the middle.
@@ -197,10 +204,10 @@ def volume_slice(
         jaxmc.plot.volume_slice(tissue, mua, label="mua (1/mm)", unit="mm")
         ```
     """
-    values = _for_each_cell(values, medium, Volume)
     if axis not in tuple(_AXES):
         raise ValueError(f"`axis` must be 'x', 'y' or 'z', not {axis!r}.")
     cut = _AXES.index(axis)
+    values = _for_each_cell(values, medium, Volume, cut)
     count = medium.shape[cut]
     index = count // 2 if index is None else index
     if not -count <= index < count:

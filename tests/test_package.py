@@ -21,7 +21,7 @@ ROOMS = [
     {"_jacobians"},
     {"_problem"},
     {"_optimizers"},
-    {"_imaging", "_records", "_losses", "spectra"},
+    {"_imaging", "_records", "_losses", "acoustics", "spectra"},
     {"_simulation"},
     {"_transport"},
     {"_scene"},

@@ -66,7 +66,7 @@ class Recording(Job):
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
         return _Memory(jnp.zeros((3, self.regions)), jnp.zeros(()), jnp.uint32(0))
 
-    def numbered(self, memory: _Memory, number: Array) -> _Memory:
+    def labeled(self, memory: _Memory, number: Array, element: Array) -> _Memory:
         return memory._replace(launch=number)
 
     def advance(

@@ -46,7 +46,7 @@ _LABELS = Rule(
 # In all rows together: 4 GB.
 _MOST_NUMBERS = 2**30
 _NO_DERIVATIVE = (
-    "`record` has no derivative by the medium. Record once, and differentiate "
+    "`record` has no derivative by the scene. Record once, and differentiate "
     "`Record.measure` by its `mua`. For `mus` and `g`, use `simulate` or `tabulate`."
 )
 
@@ -121,9 +121,9 @@ def labels_of(regions: Any, medium: Medium) -> np.ndarray:
             f"`regions` must be integers in the medium's shape {shape}, but are "
             f"{labels.dtype} of shape {labels.shape}."
         )
-    outside = getattr(medium, "outside", None)
-    if outside is not None and not is_traced(outside):
-        labels = np.where(outside, 0, labels)
+    with jax.ensure_compile_time_eval():
+        inside = medium._in_tissue(jnp.asarray(labels, float), 0)
+    labels = labels if is_traced(inside) else np.asarray(inside)
     require("regions", labels, _LABELS)
     return labels.astype(np.int32).ravel() if labels.any() else np.zeros((), np.int32)
 
@@ -134,7 +134,9 @@ def recorded(
     """`record`, for arguments that are checked."""
     scene = scene._replace(
         optics=forbid_derivative(scene.optics, _NO_DERIVATIVE),
-        walk=dataclasses.replace(scene.walk, timed=True),
+        walk=dataclasses.replace(
+            forbid_derivative(scene.walk, _NO_DERIVATIVE), timed=True
+        ),
     )
     detector, sources = scene.tallies[0], scene.sources or 1
     regions = int(labels.max()) + 1

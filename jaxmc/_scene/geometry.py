@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._physics.arithmetic import once
+from .planes import ON_SKIN, Plane
 
 # A point this close to a plane, relative to its coordinate, is on it. Float32 sums
 # of thicknesses miss the depth that the user means by a few parts in ten million.
@@ -104,6 +105,8 @@ class Geometry(eqx.Module):
     # Flat, and 1 in the cells that are so. None if there are none, or none that matter.
     _outside: Array | None = None
     _clear: Array | None = None
+    # Of smooth skin, flat. `_outside` is then where a cell holds no tissue at all.
+    _planes: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,6 +132,9 @@ class Geometry(eqx.Module):
         if self._outside is not None:
             for heading in itertools.product((-1.0, 1.0), repeat=3):
                 inside &= ~self._is_outside(self._cell_at(position, jnp.array(heading)))
+        if self._planes is not None:
+            cell = self._cell_at(position, jnp.ones(3))
+            inside &= self._height(cell, position) < -ON_SKIN
         return inside
 
     def _in_box(self, position: Array) -> Array:
@@ -150,11 +156,47 @@ class Geometry(eqx.Module):
             behind = self._cell_at(position, -direction)
             n_behind = look_up(self.n, self._flatten(behind))
             inside = jnp.where(self._is_clear(behind), n_behind, inside)
-        return jnp.where(self.contains(position), inside, outside)
+        is_inside = self.contains(position)
+        if self._planes is not None:
+            is_inside &= ~self._enters_plane(position, direction)
+        return jnp.where(is_inside, inside, outside)
 
     def _is_outside(self, cell: tuple[Array, ...]) -> Array:
         assert self._outside is not None
         return look_up(self._outside, self._flatten(cell)) == 1
+
+    @property
+    def _sides(self) -> list[Array]:
+        return [axis.widths for axis in self._axes]
+
+    def _plane(self, index: Array) -> Plane:
+        assert self._planes is not None
+        return Plane.of(look_up(self._planes, index))
+
+    def _height(self, cell: tuple[Array, ...], position: Array) -> Array:
+        """Of a point over a cell's plane, in voxels."""
+        plane = self._plane(self._flatten(cell))
+        pairs = enumerate(zip(cell, self._sides, strict=True))
+        offset = [
+            position[i] / side - (at.astype(float) + 0.5) for i, (at, side) in pairs
+        ]
+        return plane.height + plane.along(offset)
+
+    def _enters_plane(self, position: Array, direction: Array) -> Array:
+        """Whether a ray starts on smooth skin, and heads into it."""
+        heading = direction / jnp.stack(self._sides)
+        back = position - ON_SKIN * direction / jnp.linalg.norm(heading)
+        enters = jnp.array(False)
+        for point in position, back:
+            cell = self._cell_at(point, -direction)
+            is_inward = self._plane(self._flatten(cell)).along(list(heading)) < 0
+            enters |= is_inward & (self._height(cell, position) > -ON_SKIN)
+        return enters
+
+    @property
+    def _filled(self) -> Array | float:
+        """The share of each cell that is tissue, where the skin is smooth. Flat."""
+        return 1.0 if self._planes is None else Plane.of(self._planes).filled
 
     def _is_clear(self, cell: tuple[Array, ...]) -> Array:
         assert self._clear is not None

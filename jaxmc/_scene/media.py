@@ -109,6 +109,10 @@ class Medium(Checked):
     def _geometry(self) -> Geometry:
         raise NotImplementedError
 
+    def _in_tissue(self, field: Array, blank: float) -> Array:
+        """A field of the cells, freed of what it held outside: NaN, say, or g = 1."""
+        return field
+
     def _flat_index(self, ignored: Any = None) -> Array:
         n = scalar_if_uniform(self.n, ignored)
         return n.ravel() if n.ndim else n
@@ -116,6 +120,7 @@ class Medium(Checked):
     def __repr__(self) -> str:
         fields = {"mua": self.mua, "mus": self.mus, "g": self.g, "n": self.n}
         parts = [f"{k}={_describe(v)}" for k, v in (fields | self._layout()).items()]
+        parts += ["smooth=True"] * getattr(self, "smooth", False)
         if not isinstance(self.phase_function, HenyeyGreenstein):
             parts.append(f"phase_function={type(self.phase_function).__name__}")
         return f"{type(self).__name__}(shape={self.shape}, {', '.join(parts)})"

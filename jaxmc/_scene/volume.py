@@ -1,8 +1,11 @@
 """The voxel medium."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +18,7 @@ from .._checks import (
     Rule,
     as_floats,
     as_shaped,
+    forbid_derivative,
     is_traced,
     require,
 )
@@ -31,7 +35,9 @@ from .media import (
 )
 from .painting import now_unless_traced, paint
 from .phase import AbstractPhaseFunction
+from .planes import FULL, VOID
 from .skin import nearest
+from .smoothing import Skin, from_distance, from_mask
 
 
 def _as_mask(outside: Any) -> Array:
@@ -44,12 +50,74 @@ def _as_mask(outside: Any) -> Array:
         return jnp.asarray(outside, bool)
 
 
-def _blanked(field: Array, outside: Array | None, value: Array | float) -> Array:
-    """Files hold all sorts of values outside the tissue, such as NaN or g = 1."""
+def _voxels_of(shapes: dict[str, Any], shape: Any) -> tuple[int, ...] | None:
+    """The shape that the fields broadcast to, if any is an array."""
+    given = {} if shape is None else {"shape": as_shape("shape", shape, 3)}
+    full = list(given.values()) or [x for x in shapes.values() if len(x) == 3]
+    common = tuple(map(max, zip(*full, strict=True)))
+    for name, own in shapes.items():
+        if len(own) == 2:
+            raise ValueError(
+                f"`{name}` must be a scalar or a 3-D array, but has shape {own}. To "
+                f"extrude a plane [x, z] along y, give {name}[:, None] and `shape`."
+            )
+        fits = all(a in (1, b) for a, b in zip(own[::-1], common[::-1], strict=False))
+        if fits and (len(own) == 3 or (len(own) == 1 and given)):
+            shapes = shapes | {name: common}
+    return common_shape(shapes | given, 3)
+
+
+def _spread(field: Array, shape: tuple[int, ...]) -> Array:
+    if field.shape in ((), shape):
+        return field
+    with now_unless_traced(field):
+        return jnp.broadcast_to(field, shape)
+
+
+def _skin_of(outside: Array, distance: Array | None) -> Skin | None:
+    """None if the steps are all there is to it."""
+    is_known = not is_traced((outside, distance))
+    with jax.core.eval_context() if is_known else nullcontext():
+        skin = (
+            from_mask(outside) if distance is None else from_distance(outside, distance)
+        )
+        if is_known and (skin.words == jnp.where(outside, VOID, FULL)).all():
+            return None
+    return skin
+
+
+def _as_distance(distance: Any, shape: tuple[int, ...]) -> Array:
+    distance = as_floats("signed_distance", distance)
+    if not distance.ndim:
+        raise ValueError("`signed_distance` must be a 3-D array, not a scalar.")
+    require("signed_distance", distance, FINITE)
+    message = "jaxmc has no derivative by `signed_distance`. Use finite differences."
+    return _spread(forbid_derivative(distance, message), shape)
+
+
+def _require_same_skin(outside: Array, skin: Skin, distance: Array) -> None:
+    if is_traced((outside, distance)):
+        return
+    differs = np.asarray(outside) != (np.asarray(distance) > 0)
+    differs &= np.isin(np.asarray(skin.words), (FULL, VOID))
+    if differs.any():
+        raise ValueError(
+            f"`signed_distance` and `outside` disagree in {differs.sum():,} voxels "
+            "that are off the skin. The distance must be positive outside."
+        )
+
+
+def _in_tissue(
+    field: Array, outside: Array | None, skin: Skin | None, blank: Any
+) -> Array:
     if outside is None or field.ndim == 0:
         return field
     with jax.ensure_compile_time_eval():
-        return jnp.where(outside, value, field)
+        if skin is not None:
+            rows = field.reshape(*field.shape[:-3], -1)
+            field, outside = rows[..., skin.hosts], skin.words == VOID
+        blank = jnp.asarray(blank, field.dtype)
+        return jnp.where(jnp.broadcast_to(outside, field.shape), blank, field)
 
 
 def _as_labels(outside: Any) -> np.ndarray:
@@ -67,7 +135,8 @@ def _as_labels(outside: Any) -> np.ndarray:
 class Volume(Medium):
     """A box of voxels, indexed `[x, y, z]`, with a corner at the origin.
 
-    `mua`, `mus`, `g` and `n` are scalars or hold a value for each voxel.
+    `mua`, `mus`, `g` and `n` are scalars or hold a value for each voxel. An axis of
+    length 1 is broadcast, so `mua[:, None]` with `shape` extrudes a plane along y.
 
     Args:
         spacing: A voxel's side, or its three sides, in any length unit.
@@ -79,9 +148,13 @@ class Volume(Medium):
         outside: A boolean array, true in voxels that are not tissue. Their faces are
             the surface: sources enter there, exit tallies see light there, and light
             that leaves ends. Their properties are ignored, and their fluence is 0.
-        shape: The number of voxels along x, y and z. Needed only if all four
-            properties are scalars.
+        shape: The number of voxels along x, y and z, if the arrays do not show it.
         phase_function: The law of scattering.
+        smooth: Whether the skin is a smooth surface through the voxels, as a curved
+            body needs. Voxels `outside` that it cuts take the properties of the nearest
+            tissue, and a cut voxel's fluence counts its air as dark.
+        signed_distance: Each voxel's center's from the skin, positive outside. It
+            makes the skin smooth, more exactly than a mask, and stands for `outside`.
 
     Example:
         ```python
@@ -94,6 +167,8 @@ class Volume(Medium):
     spacing: Array
     n_outside: Array
     outside: Array | None
+    smooth: bool = eqx.field(static=True)
+    _skin: Skin | None
 
     def __init__(
         self,
@@ -107,18 +182,25 @@ class Volume(Medium):
         shape: Sequence[int] | None = None,
         outside: Any = None,
         phase_function: AbstractPhaseFunction = HENYEY_GREENSTEIN,
+        smooth: bool = False,
+        signed_distance: Any = None,
     ) -> None:
+        if not isinstance(smooth, bool | np.bool_):
+            raise TypeError(
+                f"`smooth` must be True or False, not {type(smooth).__name__}. An "
+                "array of distances goes in `signed_distance`."
+            )
         shapes = shapes_of(mua=mua, mus=mus, g=g, n=n)
-        if shape is not None:
-            shapes["shape"] = as_shape("shape", shape, 3)
         if outside is not None:
             shapes |= shapes_of(outside=outside)
-            if len(shapes["outside"]) != 3:
+            if len(shapes["outside"]) != 3 and not (shapes["outside"] and shape):
                 raise ValueError(
                     "`outside` must be a 3-D array of booleans, such as labels == 0, "
                     f"but has shape {shapes['outside']}."
                 )
-        common = common_shape(shapes, 3)
+        if signed_distance is not None:
+            shapes |= shapes_of(signed_distance=signed_distance)
+        common = _voxels_of(shapes, shape)
         if common is None:
             raise ValueError(
                 "`shape` is needed when mua, mus, g and n are all scalars."
@@ -126,11 +208,26 @@ class Volume(Medium):
         self.shape = common
         self.spacing = as_floats("spacing", spacing)
         self.n_outside = as_shaped("n_outside", n_outside, ())
-        self.outside = mask = None if outside is None else _as_mask(outside)
-        self.mua = _blanked(as_floats("mua", mua), mask, 0.0)
-        self.mus = _blanked(as_floats("mus", mus), mask, 0.0)
-        self.g = _blanked(as_floats("g", g), mask, 0.0)
-        self.n = _blanked(as_floats("n", n), mask, 1.0)
+        self.smooth = bool(smooth) or signed_distance is not None
+        mask = None if outside is None else _spread(_as_mask(outside), common)
+        distance = None
+        if signed_distance is not None:
+            distance = _as_distance(signed_distance, common)
+            with now_unless_traced(distance):
+                mask = distance > 0 if mask is None else mask
+        self.outside = mask
+        self._skin = (
+            _skin_of(mask, distance) if self.smooth and mask is not None else None
+        )
+        if self._skin is not None and distance is not None and outside is not None:
+            _require_same_skin(mask, self._skin, distance)  # type: ignore[arg-type]
+        fields = {"mua": mua, "mus": mus, "g": g, "n": n}
+        self.mua, self.mus, self.g, self.n = (
+            _in_tissue(
+                _spread(as_floats(name, x), common), mask, self._skin, name == "n"
+            )
+            for name, x in fields.items()
+        )
         self.phase_function = phase_function
 
     @classmethod
@@ -146,6 +243,9 @@ class Volume(Medium):
         n_outside: Any = 1.0,
         outside: Any = None,
         phase_function: AbstractPhaseFunction = HENYEY_GREENSTEIN,
+        shape: Sequence[int] | None = None,
+        smooth: bool = False,
+        signed_distance: Any = None,
     ) -> "Volume":
         """Makes a volume from a segmentation and a table of tissues.
 
@@ -155,12 +255,12 @@ class Volume(Medium):
 
         Args:
             labels: Whole numbers from 0, indexed `[x, y, z]`.
-            spacing: As for `Volume`, like `n_outside` and `phase_function`.
+            spacing: As for `Volume`, like `n_outside` and the last four.
             outside: The label, or labels, of voxels that are not tissue. Their rows
                 of the table are ignored: the index there is `n_outside`.
         """
-        shape = common_shape(shapes_of(labels=labels), 3)
-        if shape is None:
+        shape = _voxels_of(shapes_of(labels=labels), shape)
+        if shape is None or not np.ndim(labels):
             raise ValueError("`labels` must be a 3-D array, not a scalar.")
         columns = {"mua": mua, "mus": mus, "g": g, "n": n}
         table = {name: as_floats(name, column) for name, column in columns.items()}
@@ -199,6 +299,8 @@ class Volume(Medium):
             n_outside=n_outside,
             shape=shape,
             phase_function=phase_function,
+            smooth=smooth,
+            signed_distance=signed_distance,
             **voxels,
         )
 
@@ -210,7 +312,7 @@ class Volume(Medium):
     def nearest_skin(self, position: Any) -> tuple[Array, Array]:
         """The nearest point of the surface, and the unit normal into the tissue there.
 
-        The normal of curved skin is averaged over the steps of four voxels around.
+        Unless it is `smooth`, the normal is averaged over the steps four voxels around.
         So `Pencil(*volume.nearest_skin(point))` shines straight in.
 
         Args:
@@ -225,16 +327,15 @@ class Volume(Medium):
             raise ValueError(
                 f"`position` must have shape (3,) or (points, 3), not {points.shape}."
             )
-        if is_traced((points, self.spacing, self.outside)):
+        if is_traced((points, self.spacing, self.outside, self._skin)):
             raise TypeError(
                 "`nearest_skin` needs a `position`, `spacing` and `outside` that are "
                 "not traced. Call it before jit or vmap."
             )
         require("position", points, FINITE)
         with jax.core.eval_context():
-            mask = jnp.zeros(self.shape, bool) if self.outside is None else self.outside
-            one = jnp.ones(())
-            body = Geometry(self._axes(), one, one, one, mask.ravel().astype(jnp.int8))
+            one, none = jnp.ones(()), jnp.zeros(self.shape, jnp.int8).ravel()
+            body = self._with_skin(Geometry(self._axes(), one, one, one, none))
             found, inward = nearest(body, np.asarray(points).reshape(-1, 3))
             return found.reshape(points.shape), inward.reshape(points.shape)
 
@@ -263,9 +364,20 @@ class Volume(Medium):
         sides = tuple(self.spacing) if self.spacing.ndim else (self.spacing,) * 3
         return tuple(map(Axis, sides, self.shape))
 
+    def _in_tissue(self, field: Array, blank: float) -> Array:
+        return _in_tissue(field, self.outside, self._skin, blank)
+
+    def _with_skin(self, box: Geometry) -> Geometry:
+        if self.outside is None:
+            return box
+        planes = None if self._skin is None else self._skin.words.ravel()
+        void = self.outside.ravel() if planes is None else planes == VOID
+        return dataclasses.replace(box, _outside=void.astype(jnp.int8), _planes=planes)
+
     def _geometry(self) -> Geometry:
-        mask = None if self.outside is None else self.outside.ravel().astype(jnp.int8)
         n = self._flat_index(self.outside)
-        return Geometry(self._axes(), n, self.n_outside, self.n_outside, mask)
+        return self._with_skin(
+            Geometry(self._axes(), n, self.n_outside, self.n_outside)
+        )
 
     __repr__ = Medium.__repr__

@@ -125,7 +125,8 @@ class AdjointMC(AbstractPhotonRule):
                 "`tallies`. Use adjoint=PathReplay()."
             )
         walk = setup.walk
-        volumes = walk.geometry._cell_volumes
+        # A sliver of tissue has too few photons for a product of its means.
+        volumes = walk.geometry._cell_volumes * jnp.maximum(walk.geometry._filled, 0.05)
         adjoint = _adjoint_track(setup, cotangent.track * volumes, self._order)
         # The adjoint photons travel against the light that they stand for.
         factors = [(2 * d + 1) * (-1) ** d for d in moment_degrees(walk, self._order)]

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._checks import is_traced
 
+# Ordinary glass traps a little grazing light.
 _WORTH_A_WARNING = 1e-5
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.extend.core as core
+import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
@@ -64,6 +65,12 @@ def linear_map(
     plan = _Plan(push, pull, trees, static, (True,) * len(parts[1]))
     arrays = filter(eqx.is_array, parts[2])
     return plan.outputs(_map.bind(*parts[0], *parts[1], *arrays, plan=plan))
+
+
+def spoiled_by(given: PyTree, result: PyTree) -> PyTree:
+    """A NaN must show even if no photon came by the bin or cell that holds it."""
+    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
+    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result)
 
 
 def _push(*operands: Array, plan: _Plan) -> list[Array]:

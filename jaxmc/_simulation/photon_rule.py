@@ -5,14 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._transport.devices import on_devices_of_run
 from .._transport.forward import Forward
 from .._transport.walk import Optics
-from .linear_map import linear_map
+from .linear_map import linear_map, spoiled_by
 from .rule import AbstractAdjoint, Outputs, Run, walk_forward
+from .strengths import by_photons
 
 
 class AbstractPhotonRule(AbstractAdjoint):
@@ -38,6 +38,9 @@ class AbstractPhotonRule(AbstractAdjoint):
 
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
         return _transport(optics, setup, rule=self)
+
+    def _with_strengths(self, outputs: Outputs, setup: Run) -> Outputs:
+        return by_photons(outputs, setup, setup.backward_seed)
 
 
 def changed_fields(change: Optics) -> list[str]:
@@ -68,7 +71,7 @@ def _transport_jvp(
 
 def _push(change: Optics, like: Outputs, rest: Any) -> Outputs:
     rule, setup, _ = rest
-    return _spoiled_by(change, rule._push_forward(setup, change, like))
+    return spoiled_by(change, rule._push_forward(setup, change, like))
 
 
 def _pull(cotangent: Outputs, like: Optics, rest: Any) -> Optics:
@@ -78,10 +81,4 @@ def _pull(cotangent: Outputs, like: Optics, rest: Any) -> Optics:
         name: gradient if getattr(like, name).ndim else gradient.sum()
         for name, gradient in gradients.items()
     }
-    return like._replace(**_spoiled_by(cotangent, found))
-
-
-def _spoiled_by(given: Any, result: Any) -> Any:
-    """A NaN must show even if no photon came by the bin or cell that holds it."""
-    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
-    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result)
+    return like._replace(**spoiled_by(cotangent, found))

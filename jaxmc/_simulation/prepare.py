@@ -48,11 +48,24 @@ def _fixed(name: str, tree: Any) -> Any:
         return forbid_derivative(
             leaf,
             f"jaxmc has no derivative by `{name}{jax.tree_util.keystr(path)}`, only by "
-            "mua, mus and g. Use finite differences for it, or hold it fixed with "
-            "jax.lax.stop_gradient.",
+            "mua, mus, g and a source's strengths. Use finite differences for it, or "
+            "hold it fixed with jax.lax.stop_gradient.",
         )
 
     return jax.tree.map_with_path(guard, tree)
+
+
+def held(tree: Any) -> Any:
+    """With no derivative. What is concrete stays so."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def _fixed_but_for_strengths(name: str, source: AbstractSource) -> AbstractSource:
+    if not (strengths := source._strength_fields()):
+        return _fixed(name, source)
+    where = type(source)._strength_fields
+    rest = _fixed(name, eqx.tree_at(where, source, held(strengths)))
+    return eqx.tree_at(where, rest, strengths)
 
 
 def _now_if_concrete(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -132,13 +145,15 @@ def _as_sources(source: Any) -> tuple[AbstractSource | Several, Array | bool]:
     """The source or sources, and whether each is valid."""
     if not isinstance(source, list | tuple):
         require_type("source", source, AbstractSource, _A_SOURCE)
-        return _fixed("source", source), is_valid(source)
+        return _fixed_but_for_strengths("source", source), is_valid(source)
     if not source:
         raise ValueError("`source` is an empty list.")
     for i, member in enumerate(source):
         require_type(f"source[{i}]", member, AbstractSource, _A_SOURCE)
     valid = list(map(is_valid, source))
-    several = Several(_fixed("source", list(source)))
+    several = Several(
+        [_fixed_but_for_strengths(f"source[{i}]", x) for i, x in enumerate(source)]
+    )
     return several, jnp.array(valid) if is_traced(valid) else True
 
 
@@ -152,7 +167,7 @@ def _check_aim(
     box: Geometry, source: AbstractSource | Several, tallies: list[Tally], mus: Array
 ) -> Checks:
     attempt: Any = _try_each if isinstance(source, Several) else try_rays
-    trial = _run_check(attempt, box, source)
+    trial = _run_check(attempt, box, held(source))
     reaches = _holds(
         trial.reaches,
         "`source` misses the medium: none of its light meets it. z runs into the "
@@ -198,7 +213,7 @@ def prepare(
     # The indices cannot make a beam miss, and would often hide that all else is known.
     if is_traced((box.n, box.n_above, box.n_below)):
         one = as_shaped("n", 1.0, ())
-        box = Geometry(box._axes, one, one, one, box._outside)
+        box = dataclasses.replace(box, n=one, n_above=one, n_below=one)
 
     checks[Status.INVALID_TALLY] = True
     for i, tally in enumerate(tallies):

@@ -18,13 +18,15 @@ from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
 from .._transport.batching import any_in_this_lane
 from .._transport.devices import run
-from .._transport.forward import Hit, exit_hits, fly
+from .._transport.forward import fly
 from .._transport.job import Deposits, Job
 from .._transport.sums import Deposit
-from .._transport.walk import SPENT, WALKING, Optics, Photon, Walk
+from .._transport.walk import WALKING, Optics, Photon, Walk
 from .collisions import is_virtual, oversampled
+from .cotangents import tallies_read, worth_of_fate, worth_of_hits
 from .photon_rule import AbstractPhotonRule
 from .rule import Outputs, Run
+from .strengths import by_photons
 from .tangent import push_forward
 
 
@@ -59,21 +61,6 @@ class _Replay(Job):
         score = jnp.where(memory.is_virtual, copy.after_virtual, copy.total)
         return self._scored(memory, score)
 
-    def _worth(self, hits: dict[int, Hit], sees: Sees) -> Array | None:
-        """The score for a unit of what some tallies see, if there are any."""
-        scores = []
-        for name, (bins, weights, shares) in hits.items():
-            if self.tallies[name]._sees is sees:
-                cotangent = self.cotangent.tallies[name]
-                if weights is None:
-                    found = look_up(cotangent, bins)
-                else:
-                    rows = cotangent.at[bins].get(mode="clip")
-                    found = (rows * jnp.broadcast_to(weights, rows.shape)).sum(-1)
-                found = found if shares is None else shares * found
-                scores.append(jnp.where(bins >= 0, found, 0).sum())
-        return sum(scores[1:], start=scores[0]) if scores else None
-
     def _scored(self, memory: _Memory, score: Array) -> _Memory:
         if "mus" not in self.wanted:
             return memory._replace(so_far=memory.so_far + score)
@@ -98,7 +85,8 @@ class _Replay(Job):
             worth = look_up(self.cotangent.track, cell)
             score, lost = worth * track, worth * moment
         for sees, factor in ((Sees.TRACK, 1.0), (Sees.ABSORPTION, true.mua)):
-            if (at_point := self._worth(leg.hits, sees)) is not None:
+            at_point = worth_of_hits(self.tallies, self.cotangent, leg.hits, sees)
+            if at_point is not None:
                 score += factor * at_point * track
                 lost += factor * at_point * track * leg.ahead
                 direct = at_point * track if sees is Sees.ABSORPTION else direct
@@ -131,11 +119,7 @@ class _Replay(Job):
     def settle(
         self, walk: Walk, photon: Photon, fate: Array, memory: _Memory
     ) -> tuple[_Memory, Deposits]:
-        worth = self._worth(exit_hits(self.tallies, walk, photon, fate), Sees.EXIT)
-        worth = jnp.zeros(()) if worth is None else worth
-        if self.cotangent.fates is not None:
-            counted = (fate >= 0) & (fate < SPENT)
-            worth += jnp.where(counted, look_up(self.cotangent.fates, fate), 0)
+        worth = worth_of_fate(self.tallies, self.cotangent, walk, photon, fate)
         whole = self._scored(memory, worth * photon.weight)
         ended = fate != WALKING
         return memory._replace(
@@ -173,12 +157,7 @@ class PathReplay(AbstractPhotonRule):
     def _pull_back(
         self, setup: Run, moments: Array, cotangent: Outputs, wanted: list[str]
     ) -> dict[str, Array]:
-        tallies = {
-            name: tally
-            for name, tally in setup.tallies.items()
-            if cotangent.tallies[name] is not None
-        }
-        job = _Replay(tallies, cotangent, tuple(wanted))
+        job = _Replay(tallies_read(setup.tallies, cotangent), cotangent, tuple(wanted))
         gradient = run(job, setup.walk, *self._replayed(setup))["gradient"]
         return {name: gradient[:, i] for i, name in enumerate(wanted)}
 
@@ -203,3 +182,6 @@ class OwnPathReplay(PathReplay):
 
     def _replayed(self, setup: Run) -> tuple[Array, PhotonCount]:
         return setup.forward_seed, setup.photons
+
+    def _with_strengths(self, outputs: Outputs, setup: Run) -> Outputs:
+        return by_photons(outputs, setup, setup.forward_seed)

@@ -23,6 +23,8 @@ class Run(NamedTuple):
     forward_seed: Array
     # The backward pass has its own photons: a cotangent depends on the forward ones.
     backward_seed: Array
+    # Of the source's elements, if it has any. They sum to 1, and hold its derivative.
+    strengths: Array | None = None
 
     def through(self, optics: Optics) -> "Run":
         walk = eqx.tree_at(
@@ -55,6 +57,10 @@ class AbstractAdjoint(eqx.Module):
     @abc.abstractmethod
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
         """The forward run, with this rule as its derivative by `optics`."""
+
+    def _with_strengths(self, outputs: Outputs, setup: Run) -> Outputs:
+        """Adds that by `setup.strengths`, unless `_transport` has."""
+        return outputs
 
 
 @eqx.filter_jit  # A value and a rule's forward pass then share one trace.

@@ -17,7 +17,7 @@ from .._transport.batching import vary_like
 from .._transport.walk import Conventions, Optics, Walk
 from .importance import as_importance, guide_of
 from .light import Status
-from .prepare import Checks, prepare
+from .prepare import Checks, held, prepare
 from .rule import Run
 
 
@@ -79,12 +79,17 @@ class Scene(NamedTuple):
         # With no photons nothing is walked, and every value and gradient is 0 / 0.
         count = count.only_if(status == 0)
         optics = Optics(*(field.ravel() if field.ndim else field for field in optics))
+        strengths = None
+        if walk.source._strength_fields():
+            strengths = walk.source._strengths()
+            strengths /= jax.lax.stop_gradient(strengths.sum())
+            walk = dataclasses.replace(walk, source=held(walk.source))
         is_slab = len(walk.geometry.shape) == 1
         if is_slab and (axis := walk.source._round_axis(walk.geometry)):
             tallies = [tally._about(axis) for tally in tallies]
         if importance is not None:
             fixed = dataclasses.replace(walk, optics=jax.lax.stop_gradient(optics))
             walk = dataclasses.replace(walk, guide=guide_of(fixed, tallies, importance))
-        setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key))
+        setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key), strengths)
         optics, setup = vary_like((optics, setup), (optics, setup))
         return optics, setup, status

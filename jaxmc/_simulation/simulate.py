@@ -27,12 +27,10 @@ from .replay import PathReplay
 from .request import Request, Simulation, requested
 from .rule import AbstractAdjoint
 from .scene import Scene
+from .strengths import at_unit_power
 
 DEFAULT_ADJOINT = PathReplay()
 MAX_STEPS = 1_000_000
-# Ordinary glass traps a little grazing light.
-
-
 Importance = Literal["auto"] | ArrayLike | None
 
 
@@ -61,7 +59,11 @@ def _one_source(
         scene = scene._replace(importance=None)
     optics, setup, status = scene.started(key, count)
     walk, tallies = setup.walk, setup.tallies.values()
-    track, fates, specular, binned = adjoint._transport(optics, setup)
+    outputs = adjoint._transport(optics, setup)
+    if setup.strengths is not None:
+        outputs = adjoint._with_strengths(outputs, setup.through(optics))
+        outputs = at_unit_power(outputs, setup.strengths)
+    track, fates, specular, binned = outputs
 
     absorbed = jnp.sum(optics.mua * track)
     broken = ~jnp.isfinite(absorbed + specular + fates.sum())
@@ -112,8 +114,8 @@ def simulate(
     """Simulates the light of a source of unit power in a medium.
 
     It works under `jit` and `vmap`, and in forward and reverse mode by the medium's
-    `mua`, `mus` and `g`. Bad input raises an error if it is concrete. If it is traced,
-    values and gradients are NaN and `Light.status` says why.
+    `mua`, `mus` and `g` and by a source's strengths. Bad input raises an error if it is
+    concrete. If it is traced, values and gradients are NaN and `Light.status` says why.
 
     Args:
         key: A JAX key. The same key gives the same result.

@@ -17,6 +17,7 @@ from .._transport.job import Deposits, Job
 from .._transport.sums import Deposit
 from .._transport.walk import SPENT, Optics, Photon, Walk
 from .collisions import is_virtual, oversampled
+from .cotangents import tallies_read
 from .rule import Outputs, Run
 
 
@@ -95,8 +96,7 @@ class _Tangent(Job):
 
 def push_forward(setup: Run, change: Optics, like: Outputs) -> Outputs:
     """Walks the forward run's own photons once more."""
-    tallies = {k: x for k, x in setup.tallies.items() if like.tallies[k] is not None}
-    job = _Tangent(tallies, change, like.track is not None)
+    job = _Tangent(tallies_read(setup.tallies, like), change, like.track is not None)
     sums = run(job, setup.walk, setup.forward_seed, setup.photons)
     return Outputs(
         track=sums.get("track"),

@@ -18,7 +18,7 @@ from .tuning import usable_cores
 from .walk import Walk
 
 SECOND_DERIVATIVE = (
-    "jaxmc supplies first derivatives by mua, mus and g, but no second derivative. "
+    "jaxmc supplies first derivatives of the light, but no second derivative. "
     "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
 )
 # A core walks fewer in less time than it takes to start and to meet the others.

@@ -1,16 +1,18 @@
 """How a photon's walk ends. This is decided between blocks of steps."""
 
-from functools import reduce
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._physics.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .faces import return_to_box
-from .interface import meet_interface
+from .interface import meet_interface, meet_plane
 from .skin import admit, cell_left
 from .walk import (
+    AT_PLANE,
     CUT,
     CUT_CELL,
     IN_TISSUE,
@@ -30,7 +32,11 @@ SURVIVAL = 0.1
 def _face_left(walk: Walk, photon: Photon) -> Array:
     """The face of `Event` by which it has left the tissue, or `WALKING`."""
     if photon.passage is not None:
-        return jnp.where(photon.passage.wall == NO_WALL, WALKING, photon.passage.wall)
+        wall, geometry = photon.passage.wall, walk.geometry
+        if geometry._planes is not None:
+            face = geometry._plane(walk.flat_cell(photon)).face(geometry._sides)
+            wall = jnp.where(wall == AT_PLANE, face, wall)
+        return jnp.where(wall == NO_WALL, WALKING, wall)
     shape, face = walk.geometry.shape, jnp.int32(WALKING)
     for i, (index, count) in enumerate(zip(photon.cell, shape, strict=True)):
         lower_face = 2 * (i + 3 - len(shape))
@@ -63,6 +69,13 @@ def _meet_surface(walk: Walk, photon: Photon) -> Photon:
     n_inside = walk.index_at(once(geometry._flatten(last_cell)))
     indices = n_inside, jnp.where(reduce(jnp.logical_or, crossed), n_outside, n_inside)
     met, chance = meet_interface(photon, last_cell, crossed, indices, draw)
+    if geometry._planes is not None and photon.passage is not None:
+        direction, chance = jax.tree.map(
+            partial(jnp.where, photon.passage.wall == AT_PLANE),
+            meet_plane(walk, photon, enters=False, draw=draw),
+            (met.direction, chance),
+        )
+        met = met._replace(direction=direction)
     met = met._replace(idle=jnp.where(at_surface & (chance < 1), 0, photon.idle))
     if (passage := photon.passage) is not None:
         wall = jnp.where(draw < chance, NO_WALL, passage.wall)

@@ -38,6 +38,25 @@ def enter(
     return refract(direction, is_normal, ratio, refracted), reflected
 
 
+def meet_plane(
+    walk: Walk, photon: Photon, *, enters: bool, draw: Array | float = 2.0
+) -> tuple[Vector, Array]:
+    """Its direction after its cell's smooth skin, and the chance of reflection."""
+    geometry, cell = walk.geometry, walk.flat_cell(photon)
+    normal = geometry._plane(cell).unit_normal(geometry._sides)
+    n_inside, n_outside = walk.index_at(cell), geometry.n_above
+    ratio = n_outside / n_inside if enters else n_inside / n_outside
+    ratio = once(jnp.where(n_inside == n_outside, 1, ratio))
+    x, y, z = map(jnp.multiply, normal, photon.direction)
+    cosine = once(jnp.minimum(jnp.abs(x + y + z), 1))
+    chance, refracted = fresnel(cosine, ratio)
+    scale = jnp.where(draw < chance, 1, ratio)
+    turn = jnp.where(draw < chance, -cosine, refracted) - scale * cosine
+    turn = once(-turn if enters else turn)
+    pairs = zip(photon.direction, normal, strict=True)
+    return tuple(scale * u + turn * part for u, part in pairs), chance
+
+
 def meet_interface(
     photon: Photon,
     origin: tuple[Array, ...],

@@ -25,8 +25,8 @@ class Job(eqx.Module):
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Any:
         """The memory of a new photon."""
 
-    def numbered(self, memory: Any, number: Array) -> Any:
-        """That memory, told the low word of the photon's number."""
+    def labeled(self, memory: Any, number: Array, element: Array) -> Any:
+        """That memory, told the low word of its number, and its source's element."""
         return memory
 
     @abc.abstractmethod

@@ -73,7 +73,8 @@ def launched(
     """A new photon, and its memory."""
     ray, stream = aim(walk.geometry, walk.source, stream)
     photon, specular = launch(walk, ray, stream, _launch_weight(number, count))
-    return photon, job.numbered(job.begin(walk, photon, specular), number.low)
+    element = jnp.asarray(ray.emission.element, jnp.int32)
+    return photon, job.labeled(job.begin(walk, photon, specular), number.low, element)
 
 
 def advancing(job: Job, walk: Walk) -> Callable[..., Any]:

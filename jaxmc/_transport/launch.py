@@ -52,12 +52,17 @@ def _as_placed(
 def _phase(geometry: Geometry, ray: Ray, cell: tuple[Array, ...]) -> Array:
     """How a photon comes to the tissue of a body with voxels outside it."""
     start, direction, anchor, *_ = ray.emission
-    from_outside = geometry._is_outside(geometry._cell_at(start, -direction))
-    if anchor is not None:
-        from_outside |= geometry._is_outside(geometry._cell_at(anchor, -direction))
+    from_outside, in_air = jnp.array(False), geometry._is_outside(cell)
+    for point in (start,) if anchor is None else (start, anchor):
+        from_outside |= geometry._is_outside(geometry._cell_at(point, -direction))
+        if geometry._planes is not None:
+            from_outside |= geometry._enters_plane(point, direction)
+    if geometry._planes is not None:
+        # Light that a cut cell emits belongs to its tissue.
+        in_air |= (geometry._height(cell, ray.position) > 0) & ~ray.is_placed
     retreats = from_outside & ~reduce(jnp.logical_or, ray.meets) & ~ray.is_placed
     phase = jnp.where(retreats, RETREATING, IN_TISSUE)
-    return jnp.where(geometry._is_outside(cell), APPROACHING, phase).astype(jnp.int32)
+    return jnp.where(in_air, APPROACHING, phase).astype(jnp.int32)
 
 
 def launch(walk: Walk, ray: Ray, stream: Stream, weight: Array) -> tuple[Photon, Array]:

@@ -1,11 +1,15 @@
 """What befalls a photon that a step has halted at the skin of a body."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .interface import enter, mirrored
+from .interface import enter, meet_plane, mirrored
 from .walk import (
     APPROACHING,
+    AT_PLANE,
     IN_TISSUE,
     MISSED_CELL,
     NO_WALL,
@@ -49,6 +53,12 @@ def admit(walk: Walk, photon: Photon) -> Photon:
     direction, reflected = enter(
         walk, photon.cell, photon.direction, meets, walk.geometry.n_above
     )
+    if walk.geometry._planes is not None and walk.reflects:
+        direction, reflected = jax.tree.map(
+            partial(jnp.where, enters & (passage.wall == AT_PLANE)),
+            meet_plane(walk, photon, enters=True),
+            (direction, reflected),
+        )
     arrived = photon._replace(
         cell=(*photon.cell[:-1], jnp.where(enters, photon.cell[-1], MISSED_CELL)),
         direction=direction,

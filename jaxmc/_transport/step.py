@@ -18,8 +18,19 @@ from .._physics.directions import deflect
 from .._physics.series import log
 from .._physics.streams import draw_for_step
 from .._scene.geometry import look_up
+from .._scene.planes import FULL, VOID
 from .interface import meet_interface
-from .walk import APPROACHING, CUT_CELL, IN_TISSUE, NO_WALL, TINY, Optics, Photon, Walk
+from .walk import (
+    APPROACHING,
+    AT_PLANE,
+    CUT_CELL,
+    IN_TISSUE,
+    NO_WALL,
+    TINY,
+    Optics,
+    Photon,
+    Walk,
+)
 
 # Longer than any flight that ends, and short enough that its square is a float32.
 _FAR = 1e15
@@ -42,6 +53,8 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
         in_tissue = photon.passage.phase == IN_TISSUE
         to_collision = jnp.where(in_tissue, to_collision, jnp.inf)
     length = reduce(at_most, [*reversed(to_walls), to_collision])
+    to_skin = [] if walk.geometry._planes is None else [_to_plane(walk, photon)]
+    length = reduce(at_most, to_skin, length)
     if len(photon.cell) == 1:
         # Along a clear layer, a flight may have no end.
         endless = walking & (length > _FAR) & (optics.mua < 100 / _FAR)
@@ -51,12 +64,13 @@ def step(walk: Walk, photon: Photon, optics: Optics) -> tuple[Photon, Flight]:
     length = at_least(reach, 0)
     if len(photon.cell) == 1:
         length = at_most(length, _FAR)
-    *hits, scattered = _first_equal(reach, [*to_walls, to_collision])
+    *hits, scattered = _first_equal(reach, [*to_skin, *to_walls, to_collision])
+    at_plane = hits.pop(0) if to_skin else None
     moved = _fly(photon, length, hits)
 
     goes_on = walk.is_inside(moved.cell)
     if photon.passage is not None:
-        moved = _halted_at_skin(walk, moved, hits)
+        moved = _halted_at_skin(walk, moved, hits, at_plane)
         assert moved.passage is not None
         goes_on = in_tissue & (moved.passage.wall == NO_WALL) & goes_on
     if walk.geometry.n.ndim and walk.conventions.reflects_inside:
@@ -111,16 +125,38 @@ def _index_of_clock(walk: Walk, photon: Photon) -> Array:
     )
 
 
-def _halted_at_skin(walk: Walk, moved: Photon, hits: list[Array]) -> Photon:
+def _halted_at_skin(
+    walk: Walk, moved: Photon, hits: list[Array], at_plane: Array | None
+) -> Photon:
     """Notes the wall, if the photon has left the box or crossed the skin by it."""
-    passage = moved.passage
-    assert passage is not None and walk.geometry._outside is not None
-    is_outside = look_up(walk.geometry._outside, walk.flat_cell(moved)) == 1
-    halts = (is_outside != (passage.phase == APPROACHING)) | ~walk.is_inside(moved.cell)
-    wall = passage.wall
+    passage, geometry, cell = moved.passage, walk.geometry, walk.flat_cell(moved)
+    assert passage is not None and geometry._outside is not None
+    approaches, wall = passage.phase == APPROACHING, passage.wall
+    if geometry._planes is None or at_plane is None:
+        halts = (look_up(geometry._outside, cell) == 1) != approaches
+    else:
+        halts = look_up(geometry._planes, cell) == jnp.where(approaches, FULL, VOID)
+        wall = jnp.where(at_plane, AT_PLANE, wall)
+    halts |= ~walk.is_inside(moved.cell)
     for i, (hit, u) in enumerate(zip(hits, moved.direction, strict=True)):
         wall = jnp.where(hit & halts, 2 * i + (u > 0).astype(jnp.int32), wall)
     return moved._replace(passage=passage._replace(wall=once(wall)))
+
+
+def _to_plane(walk: Walk, photon: Photon) -> Array:
+    """Neighboring planes do not quite meet. One that it has passed is met at once."""
+    assert photon.passage is not None
+    plane, sides = walk.geometry._plane(walk.flat_cell(photon)), walk.geometry._sides
+    offset = [
+        x * (1 / side) - jnp.where(x > 0, 0.5, -0.5)
+        for x, side in zip(photon.offset, sides, strict=True)
+    ]
+    rate = plane.along(
+        [u * (1 / x) for u, x in zip(photon.direction, sides, strict=True)]
+    )
+    nears = jnp.where(photon.passage.phase == APPROACHING, rate < 0, rate > 0)
+    distance = at_least(-(plane.height + plane.along(offset)) / rate, 0)
+    return once(jnp.where(nears, distance, jnp.inf))
 
 
 def _distances_to_walls(walk: Walk, photon: Photon) -> list[Array]:

@@ -38,7 +38,8 @@ class Optics(NamedTuple):
 # A photon on its way to the skin flies straight, with no weight. One that a source on
 # the skin has started within the tissue first retreats along its ray.
 IN_TISSUE, APPROACHING, RETREATING = 0, 1, 2
-NO_WALL = -1
+# Besides the faces of `Event`, a photon may wait at its cell's plane of smooth skin.
+NO_WALL, AT_PLANE = -1, 6
 
 
 class Passage(NamedTuple):

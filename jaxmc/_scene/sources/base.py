@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,6 +25,12 @@ class Emission(NamedTuple):
     # exact where float32 cannot tell the position from a wall.
     cell: Array | None = None
     across: Array | None = None
+    element: Array | int = 0  # its index in the source's `_strengths`
+
+
+def evened(strengths: Array) -> Array:
+    """Half as they are, and half equal."""
+    return strengths / strengths.sum() + 1 / strengths.size
 
 
 class AbstractSource(Checked):
@@ -50,6 +57,23 @@ class AbstractSource(Checked):
     def _prepared(self, geometry: Geometry) -> "AbstractSource":
         """The source with any tables built, once, outside the walk's loop."""
         return self
+
+    def _strength_fields(self) -> list[Array]:
+        """Those in which its light is linear, but for the scaling to unit power."""
+        return []
+
+    def _strengths(self) -> Array:
+        """The relative power of each of its elements, flat."""
+        fields = self._strength_fields()
+        return fields[0].ravel() if fields else jnp.ones(1)
+
+    @property
+    def _elements(self) -> int:
+        return eqx.filter_eval_shape(type(self)._strengths, self).size
+
+    def _evened(self) -> "AbstractSource":
+        """With some power in each element."""
+        return eqx.tree_at(type(self)._strength_fields, self, replace_fn=evened)
 
     def _anchor(self, geometry: Geometry) -> Array | None:
         return None

@@ -45,8 +45,10 @@ class _Beam(AbstractSource):
         return self._center(geometry)
 
     def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
-        if type(self).__module__ != __name__:
-            return None
+        is_own = type(self).__module__ == __name__
+        return self._upright_axis(geometry) if is_own else None
+
+    def _upright_axis(self, geometry: Geometry) -> RoundAxis:
         return RoundAxis(self._center(geometry)[:2], (self.direction[:2] == 0).all())
 
     def _across(self, distance: Array, uniform: Array) -> Array:

@@ -44,7 +44,7 @@ class EmittingVolume(AbstractSource):
 
     Args:
         power: Each cell's relative power, in the medium's shape. For a density,
-            multiply by the layers' thickness.
+            multiply by the layers' thickness. It has derivatives, also where it is 0.
     """
 
     n_uniforms: ClassVar[int] = 8
@@ -56,6 +56,9 @@ class EmittingVolume(AbstractSource):
     def _rules(self) -> Iterator[tuple[str, Any, Rule]]:
         yield "power", self.power, NONNEGATIVE
         yield "power", self.power, SOME_LIGHT
+
+    def _strength_fields(self) -> list[Array]:
+        return [self.power]
 
     def _round_axis(self, geometry: Geometry) -> RoundAxis | None:
         is_own = type(self) is EmittingVolume
@@ -90,4 +93,5 @@ class _Cells(AbstractSource):
             inner = low * (1 + 2 * ON_PLANE), high * (1 - 2 * ON_PLANE)
             position.append(jnp.clip(low + part * (high - low), *inner))
         direction = isotropic(uniforms[6], uniforms[7])
-        return Emission(jnp.stack(position), direction, None, jnp.stack(cell), across)
+        place = jnp.stack(cell), across, geometry._flatten(cell)
+        return Emission(jnp.stack(position), direction, None, *place)

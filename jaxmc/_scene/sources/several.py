@@ -1,7 +1,7 @@
 """A list of sources as one source, whose `member` a `vmap` can range over."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from ..geometry import Geometry, RoundAxis
 from .base import AbstractSource, Emission
 
 
-class _Kind(eqx.Module):
+class _Kind(NamedTuple):
     """Sources of one class and shape. What differs between them is stacked."""
 
     stacked: Any
@@ -28,32 +28,45 @@ class Several(eqx.Module):
     kind_of: Array
     row_of: Array  # within its kind's stack
 
-    def __init__(self, sources: Sequence[AbstractSource]) -> None:
+    def __init__(
+        self, sources: Sequence[AbstractSource], geometry: Geometry | None = None
+    ) -> None:
+        """With a `geometry` they are prepared, for a choice by each photon."""
         groups: dict[Any, list[AbstractSource]] = {}
         places = []
-        for source in sources:
-            form = _form(source)
+        for number, given in enumerate(sources):
+            source = given if geometry is None else given._prepared(geometry)
+            # A photon would copy a table out of a stack.
+            form = _form(source) if source is given else number
             group = groups.setdefault(form, [])
             places.append((list(groups).index(form), len(group)))
             group.append(source)
-        self.kinds = tuple(map(_stack, groups.values()))
+        self.kinds = tuple(
+            _Kind(jax.tree.map(lambda _: None, x[0]), x[0])
+            if isinstance(form, int)
+            else _stack(x)
+            for form, x in groups.items()
+        )
         with jax.ensure_compile_time_eval():
             self.kind_of, self.row_of = map(jnp.asarray, np.array(places, np.int32).T)
 
     def __len__(self) -> int:
         return len(self.kind_of)
 
-    def member(self, index: Array) -> AbstractSource:
+    def options(self, index: Array) -> tuple[tuple[AbstractSource, ...], Array]:
+        """One of each kind, and which of them is this member."""
+
         def take(stack: Array) -> Array:
             return stack[jnp.minimum(self.row_of[index], len(stack) - 1)]
 
-        candidates = tuple(
-            eqx.combine(jax.tree.map(take, kind.stacked), kind.shared)
-            for kind in self.kinds
+        each = (
+            eqx.combine(jax.tree.map(take, x.stacked), x.shared) for x in self.kinds
         )
-        if len(candidates) == 1:
-            return candidates[0]
-        return _OneOf(candidates, self.kind_of[index])
+        return tuple(each), self.kind_of[index]
+
+    def member(self, index: Array) -> AbstractSource:
+        candidates, which = self.options(index)
+        return candidates[0] if len(candidates) == 1 else _OneOf(candidates, which)
 
 
 def _form(source: AbstractSource) -> Any:
@@ -101,19 +114,38 @@ class _OneOf(AbstractSource):
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
         return self._emit(uniforms, geometry)[:2]
 
+    def _strength_fields(self) -> list[Array]:
+        return [x for source in self.candidates for x in source._strength_fields()]
+
+    def _strengths(self) -> Array:
+        size = max(source._elements for source in self.candidates)
+        parts = (source._strengths() for source in self.candidates)
+        return jax.lax.select_n(
+            self.which, *(jnp.pad(x, (0, size - x.size)) for x in parts)
+        )
+
+    def _evened(self) -> AbstractSource:
+        return _OneOf(tuple(x._evened() for x in self.candidates), self.which)
+
     def _emit(self, uniforms: Array, geometry: Geometry) -> Emission:
-        options = [s._emit(uniforms[: s._draws], geometry) for s in self.candidates]
-        # A photon that is its own anchor, or has no cell, goes by its position alone.
-        if any(option.anchor is not None for option in options):
-            options = [
-                o._replace(anchor=o.position) if o.anchor is None else o
-                for o in options
-            ]
-        if any(option.cell is not None for option in options):
-            ndim = len(geometry.shape)
-            cell, across = jnp.full(ndim, -1, jnp.int32), jnp.zeros(ndim)
-            options = [
-                o._replace(cell=cell, across=across) if o.cell is None else o
-                for o in options
-            ]
-        return jax.tree.map(lambda *x: jax.lax.select_n(self.which, *x), *options)
+        return one_emission(self.candidates, self.which, uniforms, geometry)
+
+
+def one_emission(
+    sources: Sequence[AbstractSource], which: Array, uniforms: Array, geometry: Geometry
+) -> Emission:
+    options = [s._emit(uniforms[: s._draws], geometry) for s in sources]
+    options = [o._replace(element=jnp.asarray(o.element, jnp.int32)) for o in options]
+    # A photon that is its own anchor, or has no cell, goes by its position alone.
+    if any(option.anchor is not None for option in options):
+        options = [
+            o._replace(anchor=o.position) if o.anchor is None else o for o in options
+        ]
+    if any(option.cell is not None for option in options):
+        ndim = len(geometry.shape)
+        cell, across = jnp.full(ndim, -1, jnp.int32), jnp.zeros(ndim)
+        options = [
+            o._replace(cell=cell, across=across) if o.cell is None else o
+            for o in options
+        ]
+    return jax.tree.map(lambda *x: jax.lax.select_n(which, *x), *options)

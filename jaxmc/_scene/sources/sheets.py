@@ -11,7 +11,7 @@ from ..._checks import DIRECTION, FINITE, NONNEGATIVE, Rule, as_floats, as_shape
 from ..._physics.directions import normalize, on_circle
 from ..discrete import Discrete
 from ..geometry import Geometry
-from .base import DOWN, SOME_LIGHT, AbstractSource
+from .base import DOWN, SOME_LIGHT, AbstractSource, Emission
 from .focus import as_focus, focus_rules, focused
 
 # Below this sine, rounding would decide which way is across the slit.
@@ -88,7 +88,8 @@ class Pattern(_Sheet):
         edge1: The side along which the image's first index runs.
         edge2: The side along which its second runs.
         direction: Where the light goes.
-        image: The pixels' relative power, a 2-D array.
+        image: The pixels' relative power, a 2-D array. It has derivatives, also where
+            it is 0.
         focus: As for a `Rectangle`.
     """
 
@@ -114,6 +115,9 @@ class Pattern(_Sheet):
         yield "image", self.image, NONNEGATIVE
         yield "image", self.image, SOME_LIGHT
 
+    def _strength_fields(self) -> list[Array]:
+        return [self.image]
+
     def _prepared(self, geometry: Geometry) -> AbstractSource:
         return _Pixels(self, Discrete.of(self.image))
 
@@ -126,12 +130,16 @@ class _Pixels(AbstractSource):
     pixels: Discrete
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
+        return self._emit(uniforms, geometry)[:2]
+
+    def _emit(self, uniforms: Array, geometry: Geometry) -> Emission:
         row, column = self.pixels.sample(uniforms[:2])
         rows, columns = self.pattern.image.shape
-        return self.pattern._ray(
+        ray = self.pattern._ray(
             (row.astype(float) + uniforms[2]) / rows,
             (column.astype(float) + uniforms[3]) / columns,
         )
+        return Emission(*ray, element=row * columns + column)
 
 
 class Slit(AbstractSource):

@@ -24,7 +24,7 @@ class Event(eqx.Module):
         position: Where, of shape (3,).
         direction: The unit direction of travel; after refraction, for an exit.
         face: For an exit, 0 to 5 for the faces -x, +x, -y, +y, top and bottom. On skin
-            it is the way that the voxel's face looks. For absorption, -1.
+            it is the one that looks most nearly the same way. For absorption, -1.
     """
 
     position: Array

@@ -230,7 +230,7 @@ class FiberDetector(AbstractExitTally):
 
 
 class FibersOnSkin(AbstractExitTally):
-    """Each sees the voxel faces that look its way, within its radius of its axis."""
+    """Each sees the skin that looks its way, within its radius of its axis."""
 
     fibers: FiberDetector
     tips: Array
@@ -258,10 +258,8 @@ class FibersOnSkin(AbstractExitTally):
         seen, height = fibers._accepts(
             axis, apart, list(event.direction), geometry.n_above
         )
-        facing = sum(
-            jnp.where(event.face // 2 == i, axis[..., i] * event.direction[i], 0)
-            for i in range(3)
-        )
+        facing = sum(jnp.where(event.face // 2 == i, axis[..., i], 0) for i in range(3))
+        facing = jnp.where(event.face % 2 == 1, facing, -facing)
         # Skin may fall away by a radius across the core, and by a voxel on its steps.
         reach = fibers.radius + jnp.sqrt(sum(a.widths**2 for a in geometry._axes))
         if fibers.direction is not None:

@@ -35,7 +35,7 @@ def denoise(
     """The track length in each cell, and how far the cell's own value was trusted.
 
     The first of `tracks` is the steady one. The rest, such as the parts of modulated
-    light, are blended as it is. Cells that are not `tissue` neither lend nor borrow.
+    light, are blended as it is. A cell lends and borrows by its share of `tissue`.
 
     From the widest blur to none, each estimate `own` is blended with the last:
 
@@ -70,7 +70,7 @@ def denoise(
         )
         return (trust[None] * own + doubt[None] * wider, flight, trust), None
 
-    masks = [] if tissue is None else [tissue[None].astype(float)]
+    masks = [] if tissue is None else [tissue[None]]
     fields = jnp.concatenate([tracks, squares[None], *masks])
     _, levels = jax.lax.scan(widen, fields, jnp.asarray(reaches, jnp.int32))
     zeros = jnp.zeros_like(track)

@@ -12,7 +12,7 @@ from ..rule import Outputs, Run
 from .denoise import denoise, denoise_current
 from .readings import Readings, needs_table, steady_part
 from .shares import Cells, by_geometry
-from .surface import split, tissue_of
+from .surface import split
 from .voxels import Voxels
 
 
@@ -67,7 +67,7 @@ def denoised_volume(
         jnp.concatenate(raws),
         sums["track"][:, -1].reshape(geometry.shape),
         setup.photons.rounded(),
-        tissue_of(geometry),
+        voxels.filled,
     )
     starts = list(itertools.accumulate(map(len, raws[:-1])))
     smooth = {

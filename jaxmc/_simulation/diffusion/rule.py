@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._scene import FrequencyResolved
+from ..._checks import forbid_derivative
+from ..._scene import EmittingVolume, FrequencyResolved
 from ..._scene.tallies import Sees
 from ..._transport.forward import Forward
 from ..._transport.walk import BOTTOM, SPENT, Optics
 from ..rule import AbstractAdjoint, Outputs, Run, walk_forward
+from ..strengths import by_photons
 from .coefficients import Drive
 from .ladder import respond_in_slab, respond_in_stripes
 from .measured import Flow, Flows, Sums, denoised_volume, filled_slab, flows_of
-from .readings import Readings, is_local, needs_table, steady_part
+from .readings import Readings, is_local, is_striped, needs_table, steady_part
 from .shares import Cells, Reader, by_geometry, by_table, calibrated, require_derivative
 from .sublayers import Sublayers
 from .voxels import Voxels
@@ -46,6 +48,22 @@ class Diffusion(AbstractAdjoint):
 
     def _transport(self, optics: Optics, setup: Run) -> Outputs:
         return _transport(optics, setup, rule=self)
+
+    def _with_strengths(self, outputs: Outputs, setup: Run) -> Outputs:
+        if _diffuses_emission(setup):
+            return outputs
+        if self._guides:  # whose many products must not each walk photons
+            message = "Diffusion has no derivative by the strengths of beams."
+            setup = setup._replace(
+                strengths=forbid_derivative(setup.strengths, message)
+            )
+        return by_photons(outputs, setup, setup.backward_seed)
+
+
+def _diffuses_emission(setup: Run) -> bool:
+    """Whether a change of the source's strengths is a source for the equation."""
+    has_stripes = any(map(is_striped, setup.tallies.values()))
+    return isinstance(setup.walk.source, EmittingVolume) and not has_stripes
 
 
 class DiffusionGuide(Diffusion):
@@ -84,6 +102,7 @@ class _Linearized(NamedTuple):
     outputs: Outputs
     flows: Flows
     sums: Sums
+    emission: Array | None = None  # the change of each cell's
 
     @staticmethod
     def of(setup: Run, job: Readings, rule: Diffusion) -> "_Linearized":
@@ -106,11 +125,18 @@ class _Linearized(NamedTuple):
         by_mua = jnp.ones(()) if self.voxels is None else self.voxels.drag_of_mua
         slopes = by_mua, 1 - optics.g, -optics.mus
         terms = [s * d for s, d in zip(slopes, change, strict=True) if d is not None]
-        transport = self._in_cells(sum(terms[1:], start=terms[0]))
+        transport = self._in_cells(sum(terms, start=jnp.zeros(())))
         drag = tuple(transport * component for component in flow.current)
-        if change.mua is None:
-            return Drive(jnp.zeros_like(flow.track), drag)
-        return Drive(-self._in_cells(change.mua) * flow.track, drag)
+        power = jnp.zeros_like(flow.track)
+        if change.mua is not None:
+            power = -self._in_cells(change.mua) * flow.track
+        return Drive(power if self.emission is None else power + self.emission, drag)
+
+    def emitting(self, change: Array) -> "_Linearized":
+        emission = self._in_cells(change)
+        if (parts := self.job.sublayers) is not None:
+            emission *= parts.widths / parts.thickness[:, None]
+        return self._replace(emission=emission)
 
     def respond(self, drive: Drive, wave: Array | None, light: Array | None) -> Cells:
         walk = self.setup.walk
@@ -121,6 +147,8 @@ class _Linearized(NamedTuple):
             loss = 0.0 if wave is None else 1j * wave * walk.geometry.n
             response = respond_in_slab(walk, self.job.sublayers.widths, drive, loss)
         absorbed = self._in_cells(walk.optics.mua) * response.track - drive.power
+        if self.emission is not None:
+            absorbed += self.emission
         return Cells(response.track, absorbed, response.outflow)
 
     def reader(self, name: int, rule: Diffusion) -> Reader:
@@ -211,8 +239,9 @@ def _transport(optics: Optics, setup: Run, *, rule: Diffusion) -> Outputs:
 def _transport_jvp(
     primals: tuple[Optics, Run], tangents: tuple[Optics, Run], *, rule: Diffusion
 ) -> tuple[Outputs, Outputs]:
-    (optics, setup), (change, _) = primals, tangents
-    if all(field is None for field in change):
+    (optics, setup), (change, others) = primals, tangents
+    emission = others.strengths if _diffuses_emission(setup) else None
+    if emission is None and all(field is None for field in change):
         return _transport(optics, setup, rule=rule), Outputs(
             None, None, None, dict.fromkeys(setup.tallies)
         )
@@ -221,6 +250,7 @@ def _transport_jvp(
     for tally in setup.tallies.values():
         require_derivative(tally, job, setup.walk)
     about = _Linearized.of(setup, job, rule)
+    about = about if emission is None else about.emitting(emission)
 
     flow = about.flows[None]
     steady = about.respond(about.drive(change, flow), None, flow.track)

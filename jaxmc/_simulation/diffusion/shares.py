@@ -21,7 +21,7 @@ from ..._scene import (
 from ..._scene.tallies import FACES, FibersOnSkin, Sees, Tally, TimeResolved
 from ..._transport.walk import Walk
 from .readings import Readings, is_striped, needs_table, steady_part, stripes_at
-from .surface import grids, is_bare, joined, split, tissue_of
+from .surface import grids, joined, skin_areas, split, tissue_of
 
 # Bins times cells: 128 MB for each copy that the walk keeps.
 _LARGEST_TABLE = 2**25
@@ -183,9 +183,7 @@ def _by_fiber(tally: FiberDetector | FibersOnSkin, geometry: Geometry) -> Reader
     gain = jnp.minimum(fibers.numerical_aperture / geometry.n_above, 1).ravel() ** 2
     if (tissue := tissue_of(geometry)) is not None:
         # On steps, the square covers more of the skin than the core does.
-        areas = [
-            jnp.where(is_bare(tissue, face), sides.prod() / sides[face // 2], 0)
-            for face in range(6)
-        ]
-        gain *= math.pi * radius[:, 0] ** 2 * abs(outward).sum(1) / under(areas)
+        areas = [sides.prod() * x for x in skin_areas(geometry, tissue)]
+        steps = abs(outward).sum(1) if geometry._planes is None else 1
+        gain *= math.pi * radius[:, 0] ** 2 * steps / under(areas)
     return lambda cells: gain * under(cells.outflow)

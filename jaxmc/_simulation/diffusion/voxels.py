@@ -7,15 +7,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._scene import Geometry
+from ..._scene.planes import Plane
 from ..._transport.walk import Walk
 from .coefficients import Drive, Response, surface_resistance, transport_coefficient
 from .conjugate_gradients import solve
 from .preconditioner import Layered
 from .stencil import Stencil, end_of, pad_along
-from .surface import is_bare, tissue_of
+from .surface import is_bare, planes_of, tissue_of
 
 # The eigenvectors of a longer axis cost more than the rest of a turn.
 _LONGEST_TO_DIAGONALIZE = 256
+# Of a cell or a face that smooth skin cuts. Less would slow the solve.
+_LEAST_SHARE = 0.05
 
 
 def _on_faces(halves: Array, axis: int) -> Array:
@@ -50,6 +53,14 @@ def _in_body(tissue: Array, skin: Array, halves: Array, axis: int) -> Array:
     return jnp.where(touching == 0, jnp.inf, within + jnp.where(touching == 1, bare, 0))
 
 
+def _apertures(planes: Plane, tissue: Array, axis: int) -> Array:
+    """The share of each face across an axis that is tissue, by the cells beside it."""
+    low, high = (planes.aperture(2 * axis + side) for side in (0, 1))
+    total = pad_along(low, axis, 0, 1) + pad_along(high, axis, 1, 0)
+    is_within = _on_faces(tissue.astype(float), axis) == 2
+    return jnp.where(is_within, jnp.maximum(total / 2, _LEAST_SHARE), total)
+
+
 def _filled(field: Array, tissue: Array, axis: int) -> Array:
     """Gives the cells outside the mean of the tissue in their plane, or else of all."""
     others = tuple(i for i in range(3) if i != axis)
@@ -65,6 +76,9 @@ class Voxels(eqx.Module):
     Attributes:
         sides: A voxel's, in that unit of length.
         drag_of_mua: The transport coefficient's derivative by `mua`.
+        filled: Each cell's share of tissue, if there is an outside.
+        cuts: Where the skin is smooth, each cell's conductance through its plane, and
+            the face that this counts for.
         box: The stencil with tissue in every cell, which preconditions that of a body.
         order: The axes, with the one that the preconditioner treats exactly first.
     """
@@ -74,6 +88,8 @@ class Voxels(eqx.Module):
     n: Array
     drag_of_mua: Array
     tissue: Array | None
+    filled: Array | None
+    cuts: tuple[Array, Array] | None
     stencil: Stencil
     box: Stencil
     order: tuple[int, ...] = eqx.field(static=True)
@@ -108,13 +124,46 @@ class Voxels(eqx.Module):
             return Stencil(sink, tuple(1 / (side * part) for side, part in pairs))
 
         box = body = stencil([_in_box(geometry, n, halves[i], i) for i in range(3)])
+        self.filled = self.cuts = None
         if self.tissue is not None:
+            self.filled = self.tissue.astype(float)
             ratio = (n if geometry.n.ndim else geometry.n) / geometry.n_below
             skin = surface_resistance(ratio) / n**2
             body = stencil(
                 [_in_body(self.tissue, skin, halves[i], i) for i in range(3)]
             )
+            if (planes := planes_of(geometry)) is not None:
+                self.filled *= jnp.maximum(planes.filled, _LEAST_SHARE)
+                body, self.cuts = self._cut(body, planes, skin, 3 * transport / n**2)
         self.n, self.box, self.stencil = n, box, body
+
+    def _cut(
+        self, steps: Stencil, planes: Plane, skin: Array, resistivity: Array
+    ) -> tuple[Stencil, tuple[Array, Array]]:
+        """The stencil of cut cells, from that of whole ones."""
+        assert self.tissue is not None
+        sides = list(self.sides)
+        slopes = jnp.stack(list(map(jnp.divide, planes.normal, sides)))
+        depth = -planes.height / jnp.where(
+            planes.is_cut, jnp.linalg.norm(slopes, axis=0), 1
+        )
+        # The level at a center in the air is extrapolated, but not too far.
+        leak = planes.area(sides) / jnp.maximum(skin + depth * resistivity, skin / 2)
+        conductances = tuple(
+            whole * _apertures(planes, self.tissue, axis)
+            for axis, whole in enumerate(steps.conductances)
+        )
+        return Stencil(steps.sink * self._share + leak, conductances), (
+            leak,
+            planes.face(sides),
+        )
+
+    @property
+    def _share(self) -> Array | float:
+        """`filled`, but 1 outside."""
+        if self.cuts is None or self.filled is None:
+            return 1.0
+        return jnp.where(self.filled > 0, self.filled, 1)
 
     def _everywhere(self, field: Array, shape: tuple[int, ...]) -> Array:
         if self.tissue is None or not field.ndim:
@@ -128,18 +177,23 @@ class Voxels(eqx.Module):
         # The flux along each axis that the drag would stop, if the level stayed.
         stopped = [
             conductance
-            * _on_faces(1.5 * self.sides[axis] / self.n**2 * drive.drag[axis], axis)
+            * _on_faces(
+                1.5 * self.sides[axis] / self.n**2 / self._share * drive.drag[axis],
+                axis,
+            )
             for axis, conductance in enumerate(self.stencil.conductances)
         ]
         power = drive.power
         for axis, flux in enumerate(stopped):
             power += _side(flux, axis, 1) - _side(flux, axis, 0)
         level = self._solve(power, light, wave)
-        return Response(self.unit * self.n**2 * level, self._outflow(level, stopped))
+        return Response(
+            self.unit * self.n**2 * self._share * level, self._outflow(level, stopped)
+        )
 
     def leak(self, track: Array) -> list[Array]:
         """The power that diffuse light loses through each cell of the surface."""
-        return self._outflow(track / (self.unit * self.n**2), None)
+        return self._outflow(track / (self.unit * self.n**2 * self._share), None)
 
     def beside_surface(self, field: Array) -> list[Array]:
         """A field of the voxels, on each of the surface's grids."""
@@ -159,14 +213,21 @@ class Voxels(eqx.Module):
             flux = on_surface(self.stencil.conductances[face // 2], face) * beside
             if stopped is not None:
                 flux -= (2 * (face % 2) - 1) * on_surface(stopped[face // 2], face)
+            if self.cuts is not None:
+                flux += jnp.where(self.cuts[1] == face, self.cuts[0], 0) * level
             outflow.append(flux)
         return outflow
 
     def _solve(self, power: Array, light: Array | None, wave: Array | None) -> Array:
         stencil, box = self.stencil, self.box
         if wave is not None:
-            sink = stencil.sink + 1j * wave * self.unit * self.n**3
-            stencil, box = (Stencil(sink, x.conductances) for x in (stencil, box))
+            loss = 1j * wave * self.unit * self.n**3
+            sink = stencil.sink + loss * self._share
+            whole = sink if self.cuts is None else box.sink + loss
+            stencil, box = (
+                Stencil(sink, stencil.conductances),
+                Stencil(whole, box.conductances),
+            )
         order = self.order
         stencil, inverse = stencil.transposed(order), Layered.of(box.transposed(order))
         power = power.transpose(order)

@@ -51,8 +51,7 @@ def as_importance(
         )
     with jax.ensure_compile_time_eval():
         values = jax.lax.stop_gradient(values)
-        if (outside := getattr(medium, "outside", None)) is not None:
-            values = jnp.where(jnp.broadcast_to(outside, values.shape), 1, values)
+        values = medium._in_tissue(values, 1)
         require("importance", values, POSITIVE)
         valid = POSITIVE.holds(values).all() if is_traced(values) else True
         return values.reshape(*values.shape[: -len(shape)], -1), valid
