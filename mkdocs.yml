@@ -15,6 +15,7 @@ nav:
       - spectroscopy.md
       - diffuse-tomography.md
       - diffuse-correlation.md
+      - fluorescence.md
       - optimizers.md
   - Scenes:
       - sources-and-detectors.md

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import ndimage
 
 import jaxmc
 
@@ -56,7 +57,7 @@ def plane(
     n_photons: Any,
     pixel: float,
     cuts: int = 1,
-    n: float = 1.4,
+    **body: Any,
 ) -> Any:
     """The initial pressure. `cuts` is how many voxels thick the plane is."""
     skin, along = distances(pixel) - RADIUS, THICKNESS / cuts
@@ -67,9 +68,7 @@ def plane(
         mua=mua[:, None] if jnp.ndim(mua) else mua,
         mus=mus,
         g=G,
-        n=n,
-        n_outside=1.33,
-        signed_distance=skin[:, None],
+        **body or {"n": 1.4, "n_outside": 1.33, "signed_distance": skin[:, None]},
     )
     first = (shape[1] - cuts) // 2
     return jaxmc.qpat(key, cylinder, slits(), n_photons)[:, first : first + cuts].mean(
@@ -147,11 +146,14 @@ def scattering(options: Any) -> None:
 def materials(options: Any) -> None:
     """Finds the gain on T.5.5, then mua and mus of the other nine from one start."""
     stored = np.load(options.planes)
-    # Their skin is a staircase, so the outermost pixels are left out.
-    names, used = list(stored["name"]), distances(0.5) < RADIUS - 1
+    names = list(stored["name"])
+    # The outline is that of the clearest image, whose water is far the darkest part.
+    water = stored["p0"][0] < stored["p0"][0, 30, 30] / 4
+    used = ndimage.binary_erosion(~water, iterations=2)  # The rim depends on the skin.
 
     def model(key: Any, p: Any, n_photons: Any) -> Any:
-        return plane(key, p[0], p[1], n_photons, 0.5, n=1.33)[used]
+        skin = {"outside": water[:, None], "smooth": not options.staircase}
+        return plane(key, p[0], p[1], n_photons, 0.5, **skin)[used]
 
     truths, known = np.stack([stored["mua"], stored["mus"]], 1), names.index("T.5.5")
     ours = model(jax.random.key(100), truths[known], 4e6)
@@ -164,7 +166,7 @@ def materials(options: Any) -> None:
         noise = np.hypot(0.02 * data, 0.002 * data.max())
         key = jax.random.key(options.seed)
         fit = jaxmc.reconstruct(
-            key, model, data, np.array([0.03, 3.0]), 4e6, noise=noise
+            key, model, data, np.array([0.03, 3.0]), 2e6, noise=noise
         )
         errors.append(np.asarray(fit.params) / truth - 1)
         print(f"  {name:7}", *(f"{x:+.1%}" for x in errors[-1]), fit.status, flush=True)
@@ -182,6 +184,7 @@ def main() -> None:
     )
     parser.add_argument("experiments", nargs="+", choices=experiments)
     parser.add_argument("--planes", type=Path, help="the file of the ten materials")
+    parser.add_argument("--staircase", action="store_true", help="for the materials")
     parser.add_argument("--data", type=Path, help="a folder to keep the rods' data in")
     parser.add_argument("--budget", type=float, default=1e7, help="of the rods' fits")
     parser.add_argument("--seed", type=int, default=0)

@@ -2,7 +2,7 @@
 
 # A function that has its module's name comes from that module, or the API reference
 # would show the module in its place.
-from . import acoustics, plot, spectra, typing
+from . import acoustics, plot, pmcx, spectra, typing
 from ._formats.ipasc import IpascScan, read_ipasc
 from ._formats.mcml import McmlOutput, McmlRun, read_mci, read_mco
 from ._formats.mcx import McxScene, read_mcx
@@ -132,6 +132,7 @@ __all__ = [
     "mean_and_error",
     "photons_spent",
     "plot",
+    "pmcx",
     "poisson_loss",
     "precondition",
     "qpat",

@@ -64,7 +64,7 @@ def qpat(
     light = fluence(
         key, medium, source, n_photons, adjoint=adjoint, importance=importance
     )
-    return jnp.broadcast_to(grueneisen * medium.mua, light.shape) * light
+    return jnp.broadcast_to(grueneisen * medium._optics()[0], light.shape) * light
 
 
 def umot(

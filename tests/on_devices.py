@@ -77,6 +77,10 @@ def locally():
     like_gpus = mock.patch.object(settings, "for_cpu", in_short_rounds)
     with on_mesh((2, 1), AxisType.Explicit), like_gpus:
         results["an explicit mesh of two"] = both(MUA, jax.random.key(0))
+    with on_mesh((2, 2), AxisType.Explicit):
+        members = jax.device_put(np.stack([2 * MUA, MUA]), PartitionSpec("a"))
+        each = jax.jit(jax.vmap(lambda mua: both(mua, jax.random.key(0))))(members)
+        results["a vmap along an explicit axis"] = np.asarray(each)[1]
     with on_mesh((2,), AxisType.Auto):
         split, whole = PartitionSpec("a"), PartitionSpec()
 

@@ -14,7 +14,7 @@ SURFACE = Path(__file__).parent / "public_api.txt"
 ROOMS = [
     {"__init__", "__main__"},
     {"_commands"},
-    {"typing"},
+    {"typing", "pmcx"},
     {"plot", "_formats"},
     {"_reconstruction", "_tables"},
     {"_methods"},

@@ -28,8 +28,9 @@ def test_published_values_in_each_unit(name):
     for unit, factor in {"1/cm": 1, "1/mm": 0.1, "1/m": 100}.items():
         np.testing.assert_allclose(absorber(NM, unit=unit), factor * PER_CM[name], rtol)
     assert (absorber([450, 451.5, 999.5, 1000], unit="1/mm") > 0).all()
-    for bad in (1000.5, 249, 0.8, math.nan):
-        with pytest.raises(ValueError, match=r"from \d+ to 1000 nm .*_nm\[1\] is"):
+    most = 2500 if name == "water" else 1000
+    for bad in (most + 0.5, 249, 0.8, math.nan):
+        with pytest.raises(ValueError, match=rf"from \d+ to {most} nm .*_nm\[1\] is"):
             absorber([800, bad], unit="1/mm")
     with pytest.raises(ValueError, match="`unit` must be"):
         absorber(NM, unit="mm")
@@ -71,12 +72,26 @@ def test_bad_input():
         mua(saturation=75)
     with pytest.raises(ValueError, match=r"do not broadcast.*blood.*saturation"):
         mua(blood=[0.1, 0.2], saturation=[0.1, 0.2, 0.3])
-    with pytest.raises(ValueError, match="from 450 to 1000"):
-        jax.jit(lambda blood: mua(400, blood))(0.1)
+    with pytest.raises(ValueError, match="from 250 to 1000"):
+        jax.jit(lambda blood: mua(240, blood))(0.1)
     with pytest.raises(ValueError, match="from 200 to 3000"):
         spectra.tissue_scattering(0.8, reduced_at_500_nm=1, power=1, g=0)
     # A traced wavelength cannot raise, and must not take the table's last value.
     traced = jax.jit(jax.vmap(jax.value_and_grad(mua, 1), (0, None)))
     for result in traced(jnp.array([800.0, 1064.0]), 0.1):
         assert np.isnan(result).tolist() == [False, True]
-    assert np.isnan(jax.jit(lambda nm: spectra.water(nm, unit="1/m"))(1064.0))
+    assert np.isnan(jax.jit(lambda nm: spectra.water(nm, unit="1/m"))(2600.0))
+
+
+def test_only_the_absorbers_that_are_asked_for_limit_the_wavelengths():
+    blue = spectra.tissue_absorption(420.0, unit="1/mm", blood=0.02, saturation=0.7)
+    assert float(blue) == pytest.approx(4.91, abs=0.01)
+    # Water's peak at 1450 nm is near 30 in 1/cm in every published table.
+    infrared = jax.jit(
+        lambda x: spectra.tissue_absorption(1450.0, unit="1/cm", water=x)
+    )
+    assert float(infrared(0.5)) == pytest.approx(15, rel=0.1)
+    with pytest.raises(ValueError, match="for lipid"):
+        spectra.tissue_absorption(1450.0, unit="1/cm", lipid=0.1)
+    with pytest.raises(TypeError, match="`blood` needs a `saturation`"):
+        spectra.tissue_absorption(700.0, unit="1/cm", blood=0.1)

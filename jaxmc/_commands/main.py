@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -20,7 +21,7 @@ _COMMANDS = {
     "check": (check, "test this machine's results against known answers"),
     "demo": (demo, "recover a slab's absorption from photoacoustic data"),
     "mcml": (mcml, "run an MCML input file (.mci) and write its outputs"),
-    "mcx": (mcx, "run an MCX input file (.json) and write its volume"),
+    "mcx": (mcx, "run an MCX input file (.json or .inp) and write its outputs"),
     "paper": (paper, "rerun an experiment of Macdonald, Arridge and Powell (2020)"),
 }
 _OF_SMALL_RUNS = {"demo", "paper"}
@@ -79,6 +80,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except (ValueError, OSError, MemoryError) as error:
         print(f"{name}: {_one_line(error)}", file=sys.stderr)
+        return _BAD_INPUT
+    except jax.errors.JaxRuntimeError as error:
+        if not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc", str(error)):
+            raise
+        print(f"{name}: out of memory: {str(error).splitlines()[0]}", file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print(f"\n{name}: interrupted", file=sys.stderr)

@@ -1,33 +1,36 @@
-"""Run an MCX input file (.json) and write its volume."""
+"""Run an MCX input file and write its volume and detected photons."""
 
 import argparse
-import math
-import secrets
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from .. import __version__
-from .._checks import MOST_PHOTONS
 from .._formats.destinations import check_destination, open_atomically
-from .._formats.limits import memory_limit
 from .._formats.mcx import benchmarks
-from .._formats.mcx.document import REQUIRED, Files, Section, note, unsupported
-from .._formats.mcx.output import Wanted, read_wanted, write_fields, write_labels
-from .._formats.mcx.run import McxRun, read_run
-from .._formats.mcx.simulation import count_bins, photons_of_each, simulate_run
-from .._formats.nifti.header import LONGEST_AXIS
-from .._scene.media import MOST_CELLS
-from .mcx_flags import add_arguments, input_file, parse_flag, read_input
+from .._formats.mcx.detected import Detection, read_detection
+from .._formats.mcx.document import Files, Section, note, unsupported
+from .._formats.mcx.gpus import gpu_numbers, only_on, show_only
+from .._formats.mcx.histories import write_jdt, write_mch
+from .._formats.mcx.output import (
+    Wanted,
+    holds_a_scan,
+    read_wanted,
+    write_fields,
+    write_labels,
+)
+from .._formats.mcx.run import McxRun, read_run, read_seed, require_photons
+from .._formats.mcx.simulation import photons_of_each, simulate_run
+from .._formats.mcx.sizes import check_size
+from .mcx_flags import add_arguments, codec_of, input_file, read_input
 from .reporting import photon_bar, plain_warnings
 
 __all__ = ["add_arguments", "run"]
 
-_SEEDS = 2**32
-# The float64 sums of each device and their total; then a batch's result, and ours.
-_BYTES_PER_BIN_AND_DEVICE, _BYTES_PER_BIN, _BYTES_PER_OUTPUT_BIN = 8, 20, 4
 _DEBUG_FILES = {"R": 1, "M": 2, "T": 8}  # by letter and by bit
 _DEBUG_PROGRESS = {"P": 4}
 
@@ -39,6 +42,9 @@ class _Plan(NamedTuple):
     shows_progress: bool
     output: Path | None
     mask: Path | None
+    detection: Detection | None
+    histories: list[Path]
+    codec: str
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,21 +52,27 @@ def run(args: argparse.Namespace) -> int:
     if args.version or args.listgpu or args.bench == "":
         print(_information(args))
         return 0
+    if gpus := gpu_numbers("-G", args.gpu):
+        show_only(gpus)
     try:
         with plain_warnings():
             plan = _plan(args)
     except ValueError as error:
         name = input_file(args)
         raise ValueError(f"{name}: {error}" if name else str(error)) from None
-    domain = plan.run.domain
-    if plan.mask is not None and domain.labels is not None:
-        with open_atomically(plan.mask, overwrite=True, binary=True) as file:
-            suffix = plan.wanted.suffix
-            write_labels(file, domain.labels, suffix, domain.spacing, args.zip)
-        print(f"wrote {plan.mask}")
+    if plan.mask is not None:
+        suffix = plan.wanted.suffix if plan.wanted.is_jdata else "nii"
+        _write(plan.mask, write_labels, plan.run.domain, suffix, plan.codec)
     if args.dumpmask != 1:
-        _simulate(plan, args.zip)
+        with only_on(gpus):
+            _simulate(plan)
     return 0
+
+
+def _write(path: Path, writer: Callable[..., None], *what: Any, **how: Any) -> None:
+    with open_atomically(path, overwrite=True, binary=True) as file:
+        writer(file, *what, **how)
+    print(f"wrote {path}")
 
 
 def _information(args: argparse.Namespace) -> str:
@@ -72,48 +84,47 @@ def _information(args: argparse.Namespace) -> str:
 
 
 def _plan(args: argparse.Namespace) -> _Plan:
-    root = Section("", read_input(args))
+    tree, shapes = read_input(args)
+    root = Section("", tree)
     session = root.section("Session", {})
     wanted = read_wanted(session)
     if args.repeat == 0:
         raise ValueError("--repeat must not be 0")
-    shapes = None
-    if args.shapes is not None:
-        shapes = Section("--shapes", parse_flag("--shapes", args.shapes))
-        shapes = shapes.get("Shapes", REQUIRED)
-    source_file = input_file(args)
-    files = Files(Path(args.root or ""), (source_file or Path()).parent)
-    mcx_run = read_run(root, files, z_fastest=bool(args.array), more_shapes=shapes)
+    source_file, runs = input_file(args), args.dumpmask != 1
+    beside = (source_file or Path()).parent
+    files = Files(Path(args.root or ""), beside)
+    check = partial(check_size, wanted._replace(saved=wanted.saved and runs))
+    mcx_run = read_run(
+        root, files, check, z_fastest=bool(args.array), more_shapes=shapes
+    )
     mcx_run = mcx_run._replace(
         n_photons=mcx_run.n_photons * max(args.repeat, 1),  # less only splits the work
         counts_approach=args.voidtime != 0,
     )
-    inputs = [*files.used, *filter(None, [source_file])]
+    destination = partial(
+        _destination, wanted, [*files.used, *filter(None, [source_file])], beside
+    )
 
-    output = mask = None
+    output = mask = detection = None
+    histories = []
     if args.dumpmask:
         if mcx_run.domain.labels is None:
             raise unsupported("--dumpmask for a volume of floats")
-        suffix = "jnii" if wanted.suffix == "jnii" else "nii"
-        mask = _destination(wanted, f"_vol.{suffix}", inputs)
-    if args.dumpmask != 1:
-        if not 1 <= mcx_run.n_photons <= MOST_PHOTONS:
-            raise ValueError(
-                f"Session.Photons or -n must be from 1 to {MOST_PHOTONS:.0e}"
-            )
-        _check_size(mcx_run, wanted)
+        mask = destination(f"_vol.{wanted.suffix if wanted.is_jdata else 'nii'}")
+    if runs:
+        require_photons(mcx_run)
+        check(mcx_run.domain.outside.shape, mcx_run.gates.number, mcx_run.outputs)
         if wanted.saved:
-            output = _destination(wanted, f".{wanted.suffix}", inputs)
-        if mcx_run.detects and session.whole("DoPartialPath", 0, 3, 1):
-            note(
-                "the input lists detectors, but no file of detected photons is "
-                "written; jaxmc.read_mcx gives them as a tally"
-            )
+            output = destination(f".{wanted.suffix}")
+        if detection := read_detection(session, mcx_run):
+            # Earlier versions of MCX had the second name, which SIMPA reads.
+            endings = ("_detp.jdt", "_detp.jdat") if wanted.is_jdata else (".mch",)
+            histories = list(map(destination, endings))
         if _debugs(session, _DEBUG_FILES):
             note("no file of trajectories or of random numbers is written (-D)")
-    seed = math.floor(session.number("RNGSeed", -1))
-    seed = seed % _SEEDS if seed > 0 else 1 + secrets.randbelow(2**31 - 1)
-    return _Plan(mcx_run, wanted, seed, _debugs(session, _DEBUG_PROGRESS), output, mask)
+    seed, shows = read_seed(session), _debugs(session, _DEBUG_PROGRESS)
+    files_wanted = output, mask, detection, histories, codec_of(args)
+    return _Plan(mcx_run, wanted, seed, shows, *files_wanted)
 
 
 def _debugs(session: Section, flags: dict[str, int]) -> bool:
@@ -123,54 +134,49 @@ def _debugs(session: Section, flags: dict[str, int]) -> bool:
     return bool(flags.keys() & set(value))
 
 
-def _destination(wanted: Wanted, ending: str, inputs: list[Path]) -> Path:
-    """As in MCX, an output may be anywhere, and replaces the one before it."""
+def _destination(wanted: Wanted, inputs: list[Path], beside: Path, ending: str) -> Path:
+    """As in MCX, an output may be anywhere, and replaces the one before it.
+
+    But an input that someone sent must not cost a scan elsewhere on the disk.
+    """
     if wanted.folder.isprintable():
         Path(wanted.folder).mkdir(parents=True, exist_ok=True)
     name = str(Path(wanted.folder, wanted.name + ending))
-    return check_destination(name, inputs=inputs, overwrite=True, allow_outside=True)
-
-
-def _check_size(mcx_run: McxRun, wanted: Wanted) -> None:
-    bins = count_bins(mcx_run) if wanted.saved else mcx_run.domain.outside.size
-    outputs = len(mcx_run.lamps) if mcx_run.apart else 1
-    if bins > MOST_CELLS:
+    path = check_destination(name, inputs=inputs, overwrite=True, allow_outside=True)
+    is_near = any(path.is_relative_to(x.resolve()) for x in (Path(), beside))
+    if ending.endswith("nii") and not is_near and path.exists() and holds_a_scan(path):
         raise ValueError(
-            f"the voxels times the gates are {bins:,}, but the limit is {MOST_CELLS:,}"
+            f"the output {path} exists, is no earlier simulation's, and is outside the "
+            "working folder and the input's; move it, or use another name"
         )
-    if wanted.suffix == "nii" and mcx_run.gates.number * outputs > LONGEST_AXIS:
-        raise ValueError(f"a .nii file holds at most {LONGEST_AXIS:,} gates in all")
-    each = _BYTES_PER_BIN + _BYTES_PER_BIN_AND_DEVICE * jax.local_device_count()
-    needed = bins * (each * (1 + wanted.escaping) + _BYTES_PER_OUTPUT_BIN * outputs)
-    if needed > memory_limit():
-        raise ValueError(
-            f"the output needs about {needed / 1e9:.3g} GB of memory, and "
-            f"{memory_limit() / 1e9:.3g} GB can be used; use fewer gates or voxels"
-        )
+    return path
 
 
-def _simulate(plan: _Plan, codec: str) -> None:
+def _simulate(plan: _Plan) -> None:
     mcx_run, wanted = plan.run, plan.wanted
     start = time.perf_counter()
     total = sum(photons_of_each(mcx_run))
     hidden = False if plan.shows_progress else None
     with plain_warnings(), photon_bar("Progress", total, hidden=hidden) as bar:
-        result = simulate_run(plan.seed, mcx_run, wanted, on_batch=bar.update)
+        result = simulate_run(
+            plan.seed, mcx_run, wanted, plan.detection, on_batch=bar.update
+        )
     seconds = time.perf_counter() - start
     print(f"simulated {result.n_photons} photons in {seconds:.1f} s, seed {plan.seed}")
     if plan.output is not None:
-        with open_atomically(plan.output, overwrite=True, binary=True) as file:
-            write_fields(
-                file,
-                result.fields,
-                wanted,
-                spacing=mcx_run.domain.spacing,
-                seconds=mcx_run.gates.step * 1e-9,
-                interleaved=mcx_run.share_photons,
-                codec=codec,
-                remark=f"Simulated by jaxmc with --seed {plan.seed}.",
-            )
-        print(f"wrote {plan.output}")
+        _write(
+            *(plan.output, write_fields, result.fields, wanted),
+            domain=mcx_run.domain,
+            seconds=mcx_run.gates.step * 1e-9,
+            interleaved=mcx_run.share_photons,
+            codec=plan.codec,
+            remark=f"Simulated by jaxmc with --seed {plan.seed}.",
+        )
+    if result.photons is not None:
+        print(f"detected {result.photons.detected} photons")
+        writer = partial(write_jdt, codec=plan.codec) if wanted.is_jdata else write_mch
+        for path in plan.histories:
+            _write(path, writer, mcx_run, plan.detection, result)
     for number, share in enumerate(result.absorbed, start=1):
         which = f"source #{number} " * mcx_run.share_photons
         print(f"{which}absorbed: {100 * share:.5f}%")

@@ -15,9 +15,10 @@ from .._optimizers import (
     SampleSizeState,
     averaged_params,
     find_states,
-    photons_spent,
     sample_size,
 )
+from .._optimizers.sampling import unmasked
+from .._optimizers.state import counted, require_counted
 from .._problem import Problem
 from .base import AbstractMethod, Losses, Outcome, Reason, first_of
 
@@ -106,7 +107,9 @@ class OptaxMethod(AbstractMethod):
         point = problem.unknowns.layout.flatten(state.params)
         if not find_states(state.optimizer, AverageState):
             return point
-        average = problem.unknowns.layout.flatten(averaged_params(state.optimizer))
+        average = problem.unknowns.layout.flatten(
+            unmasked(averaged_params(state.optimizer), state.params)
+        )
         # The chain also averages a step that is not finite, and so is not taken. And it
         # is the last iterate that reaches the noise.
         serves = state.is_finite & ~_is_within_noise(problem, state)
@@ -127,6 +130,10 @@ class OptaxMethod(AbstractMethod):
             misfit = problem.data_loss(key, point, n)
             return misfit + problem.regularization(point), misfit
 
+        def grad_fn(key: PRNGKeyArray, part: PyTree, n: Array) -> PyTree:
+            require_counted(state.optimizer)
+            return differentiate(key, unmasked(part, state.params), n)[1]
+
         step_key, test_key = jax.random.split(key)
         size = self._size(state)
         differentiate = jax.value_and_grad(loss, argnums=1, has_aux=True)
@@ -135,18 +142,19 @@ class OptaxMethod(AbstractMethod):
         if averages := bool(find_states(state.optimizer, AverageState)):
             extra["n_photons"] = size
         if find_states(state.optimizer, PreconditionState):
+            require_counted(state.optimizer)
             extra["_fit"] = problem
         updates, optimizer = self.optimizer.update(
             grads,
             state.optimizer,
             state.params,
             key=test_key,
-            grad_fn=lambda *arguments: differentiate(*arguments)[1],
+            grad_fn=grad_fn,
             photons_left=photons_left - gradient_cost(size),
             value=value,
             **extra,
         )
-        tests = [photons_spent(s, on="tests") for s in (optimizer, state.optimizer)]
+        tests = [counted(s, "tests") for s in (optimizer, state.optimizer)]
         point = layout.flatten(optax.apply_updates(state.params, updates))
         is_finite = jnp.isfinite(point).all() & jnp.isfinite(value)
         point = jnp.clip(point, problem.lower, problem.upper)

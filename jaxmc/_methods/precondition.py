@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._count import PhotonCount
 from .._optimizers import PreconditionState, photons_spent, sample_size
 from .._optimizers.arguments import require
-from .._optimizers.sampling import GradFn, draw_gradient, is_float, run_if
+from .._optimizers.sampling import GradFn, draw_gradient, is_float, is_masked, run_if
 from .._problem import Forward, Layout, Problem
 from .curvature import APART, Sketch, no_curvature
 from .refresh import Metric, Objective, refresh
@@ -145,6 +145,11 @@ def precondition(
         **extra: Any,
     ) -> tuple[PyTree, PreconditionState]:
         require("precondition", params=params, key=key)
+        if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+            raise ValueError(
+                "`precondition` needs all the parameters, so it cannot be within "
+                "`optax.partition` or `optax.masked`. Hold the others inside `forward`."
+            )
         refresh_key, inner_key = jax.random.split(key)
         left = PhotonCount.of(jnp.inf if photons_left is None else photons_left)
         size, so_far = sample_size(state), photons_spent(state, on="steps")

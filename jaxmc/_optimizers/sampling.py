@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 GradFn = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
@@ -21,11 +22,43 @@ _LEAST_ROUNDINGS = 500
 _ROUNDING = 2.0**-23  # Of single precision, the default.
 
 
+_PART_OF_THE_PARAMS = (
+    "Within `optax.partition` or `optax.masked`, `grad_fn` gets only that part of the "
+    "parameters, with `optax.MaskedNode` for the rest. Fill those in, or chain "
+    "`optax.freeze` after jaxmc's transformation to hold them."
+)
+
+
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def unmasked(part: PyTree, whole: PyTree) -> PyTree:
+    """`part`, with the values of `whole` where Optax has masked it."""
+    return jax.tree.map(
+        lambda a, b: b if is_masked(a) else a, part, whole, is_leaf=is_masked
+    )
+
+
+def masked_like(part: PyTree, whole: PyTree) -> PyTree:
+    if not any(map(is_masked, jax.tree.leaves(part, is_leaf=is_masked))):
+        return whole
+    return jax.tree.map(
+        lambda a, b: a if is_masked(a) else b, part, whole, is_leaf=is_masked
+    )
+
+
 def draw_gradient(
     grad_fn: GradFn, key: PRNGKeyArray, params: PyTree, n_photons: Array
 ) -> PyTree:
     """Calls `grad_fn`, and refuses what cannot be a gradient."""
-    gradient = grad_fn(key, params, n_photons)
+    try:
+        gradient = grad_fn(key, params, n_photons)
+    except Exception as error:
+        if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+            error.add_note(_PART_OF_THE_PARAMS)
+        raise
+    gradient = masked_like(params, gradient)
     # Equinox's filtered gradients leave out whatever is not a float.
     wanted = [jnp.shape(x) for x in jax.tree.leaves(params) if is_float(x)]
     given = [jnp.shape(x) for x in jax.tree.leaves(gradient) if is_float(x)]

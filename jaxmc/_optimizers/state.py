@@ -126,6 +126,24 @@ def find_states(state: optax.OptState, kind: type[_State]) -> list[_State]:
     return found
 
 
+_SEVERAL_STEPS = (
+    "`optax.MultiSteps` runs what it wraps at every step, but keeps one state in "
+    "several, so the photons of jaxmc's transformations within it cannot be counted. "
+    "Chain them outside it, or raise the sample size in its place."
+)
+
+
+def require_counted(state: optax.OptState) -> None:
+    """Raises if a wrapper throws away states that hold counts."""
+    kinds = SampleSizeState, LipschitzState, PreconditionState
+    stops = (optax.MultiStepsState, LipschitzState, PreconditionState)
+    for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, stops)):
+        if isinstance(node, LipschitzState | PreconditionState):
+            require_counted(node.inner_state)
+        elif isinstance(node, stops) and any(find_states(node, x) for x in kinds):  # type: ignore[type-var]
+            raise ValueError(_SEVERAL_STEPS)
+
+
 def sample_size(state: optax.OptState) -> Array:
     """Returns the `n_photons` with which to compute the next gradient.
 
@@ -163,6 +181,12 @@ def photons_spent(
     """
     if on not in ("all", "steps", "tests"):
         raise ValueError(f"`on` must be 'all', 'steps' or 'tests', not {on!r}.")
+    require_counted(state)
+    return counted(state, on)
+
+
+def counted(state: optax.OptState, on: str) -> PhotonCount:
+    """`photons_spent`, as far as the state shows it."""
     sized = find_states(state, SampleSizeState)
     counts = []
     if on != "tests":

@@ -1,14 +1,16 @@
 """Saves a running fit, and resumes it only for the problem that it belongs to."""
 
+import contextlib
 import hashlib
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,29 @@ class Checkpoint:
         if self._path.is_dir():
             raise ValueError(f"`checkpoint` must name a file, but {path} is a folder.")
         self._identity = _identify(key, problem, method)
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Keeps other runs off the file. The system frees the lock if this one dies."""
+        path = self._path.resolve()
+        lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise ValueError(
+                f"`checkpoint` {self._path} is in use by another fit that is running. "
+                "Wait for that one, or name another file."
+            ) from None
+        except (NotImplementedError, OSError) as error:  # Some clusters have no locks.
+            message = f"`checkpoint` {self._path} cannot be locked against other fits"
+            warnings.warn(f"{message}: {error}", RuntimeWarning, stacklevel=6)
+        try:
+            yield
+        finally:
+            if lock.is_locked:
+                with contextlib.suppress(OSError):
+                    os.unlink(lock.lock_file)
+            lock.release()
 
     def resume(self, program: Program, first: Carry) -> Saved | None:
         """What the file holds, or None if there is none yet.
@@ -98,7 +123,7 @@ class Checkpoint:
                 f"{self._path} was written with other library versions or devices, so "
                 f"its {_PROGRAM} could not be compared with these. Resuming.",
                 RuntimeWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
         elif differing:
             raise ValueError(
@@ -111,7 +136,7 @@ class Checkpoint:
                 f"that this {_PROGRAM} calls. Resuming: if they have changed, name "
                 "another file.",
                 RuntimeWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
 
     def write(self, carry: Carry, fit: Fit) -> None:
@@ -123,7 +148,7 @@ class Checkpoint:
             FORMAT.write(self._path, header, groups)
         except OSError as error:  # A full disk must not cost the fit itself.
             message = f"`checkpoint` {self._path} could not be written: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
 
 
 def _identify(

@@ -53,7 +53,20 @@ def run_plainly(
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
 ) -> Fit:
-    file = None if checkpoint is None else Checkpoint(checkpoint, key, problem, method)
+    if checkpoint is None:
+        return _run(key, problem, method, None, progress)
+    file = Checkpoint(checkpoint, key, problem, method)
+    with file.held():
+        return _run(key, problem, method, file, progress)
+
+
+def _run(
+    key: PRNGKeyArray,
+    problem: Problem,
+    method: AbstractMethod,
+    file: Checkpoint | None,
+    progress: bool | None,
+) -> Fit:
     carry = _first_carry(problem, method)
     advance = Program(
         functools.partial(

@@ -13,9 +13,9 @@ from .._scene.tallies import Tally
 from .._transport.forward import exit_hits
 from .._transport.job import Deposits, Job
 from .._transport.log import Rows
-from .._transport.step import step
+from .._transport.step import Flight, step
 from .._transport.sums import Deposit
-from .._transport.walk import CUT, IN_TISSUE, Photon, Walk
+from .._transport.walk import CUT, IN_TISSUE, Optics, Photon, Walk
 
 # A row's columns. An integer takes two, since a float32 holds only 24 bits. Then come
 # three for each region, and the tally's channels.
@@ -75,6 +75,17 @@ class Recording(Job):
         cell = walk.flat_cell(photon)
         optics = walk.optics_at(cell)
         moved, flight = step(walk, photon, optics)
+        return moved, self.after(photon, flight, cell, optics, memory), {}
+
+    def after(
+        self,
+        photon: Photon,
+        flight: Flight,
+        cell: Array,
+        optics: Optics,
+        memory: _Memory,
+    ) -> _Memory:
+        """The memory, once the photon has made this flight."""
         length = flight.decay.length
         if photon.passage is not None:
             length = jnp.where(photon.passage.phase == IN_TISSUE, length, 0)
@@ -85,7 +96,7 @@ class Recording(Job):
         )
         regions = memory.regions + jnp.where(is_here[None], amounts[:, None], 0)
         depth = memory.depth + optics.mua * length
-        return moved, _Memory(regions, depth, memory.launch), {}
+        return _Memory(regions, depth, memory.launch)
 
     def settle(
         self, walk: Walk, photon: Photon, fate: Array, memory: _Memory

@@ -38,10 +38,10 @@ from .recorded import Record
 from .thinning import LEAST_CAPACITY, MOST_CAPACITY, Strata
 
 # Each step touches three numbers for each.
-_MOST_REGIONS = 256
+MOST_REGIONS = 256
 _LABELS = Rule(
-    lambda x: (x >= 0) & (x < _MOST_REGIONS) & (x == np.floor(x)),
-    f"whole numbers from 0 to {_MOST_REGIONS - 1}",
+    lambda x: (x >= 0) & (x < MOST_REGIONS) & (x == np.floor(x)),
+    f"whole numbers from 0 to {MOST_REGIONS - 1}",
 )
 # In all rows together: 4 GB.
 _MOST_NUMBERS = 2**30
@@ -94,7 +94,7 @@ def record(
         )
     room = as_count("capacity", capacity, LEAST_CAPACITY, MOST_CAPACITY)
     scene = Scene.of(medium, source, [detector], max_steps, importance, Conventions())
-    found = recorded(key, scene, number, labels_of(regions, medium), room)
+    found = recorded(key, scene, number, *labels_of(regions, medium), room)
     if not is_traced(found.status):
         report(found.status, found.truncated)
         if len(found) < found.detected:
@@ -108,8 +108,8 @@ def record(
     return found
 
 
-def labels_of(regions: Any, medium: Medium) -> np.ndarray:
-    """Flat, or a scalar if there is one region."""
+def labels_of(regions: Any, medium: Medium) -> tuple[Array, int]:
+    """Flat, or a scalar if there is one region; and the number of regions."""
     shape = medium.shape
     if regions is None:
         regions = np.arange(shape[0]) if len(shape) == 1 else np.zeros(shape, np.int8)
@@ -125,11 +125,18 @@ def labels_of(regions: Any, medium: Medium) -> np.ndarray:
         inside = medium._in_tissue(jnp.asarray(labels, float), 0)
     labels = labels if is_traced(inside) else np.asarray(inside)
     require("regions", labels, _LABELS)
-    return labels.astype(np.int32).ravel() if labels.any() else np.zeros((), np.int32)
+    with jax.ensure_compile_time_eval():
+        flat = inside.astype(jnp.int32).ravel() if labels.any() else jnp.int32(0)
+    return flat, int(labels.max()) + 1
 
 
 def recorded(
-    key: PRNGKeyArray, scene: Scene, number: Any, labels: np.ndarray, capacity: int
+    key: PRNGKeyArray,
+    scene: Scene,
+    number: Any,
+    labels: Array,
+    regions: int,
+    capacity: int,
 ) -> Record:
     """`record`, for arguments that are checked."""
     scene = scene._replace(
@@ -139,8 +146,7 @@ def recorded(
         ),
     )
     detector, sources = scene.tallies[0], scene.sources or 1
-    regions = int(labels.max()) + 1
-    recording = job.Recording(detector, jnp.asarray(labels), jnp.int32(0), regions)
+    recording = job.Recording(detector, labels, jnp.int32(0), regions)
     task, bins = Task(key, scene, recording), detector._sums_shape[0]
     if isinstance(number, int) and scene.importance is None:
         capacity = min(capacity, max(number, LEAST_CAPACITY))

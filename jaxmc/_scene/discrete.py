@@ -9,7 +9,24 @@ from .._physics.arithmetic import once
 from .geometry import look_up
 
 
-class Discrete(eqx.Module):
+class Stackable(eqx.Module):
+    """Tables that may gain a first axis, of which `row` is read in place."""
+
+    row: Array | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def first(self) -> Array:
+        return jnp.int32(0) if self.row is None else self.row
+
+
+class Row(Stackable):
+    values: Array
+
+    def at(self, index: Array) -> Array:
+        return look_up(self.values.ravel(), self.first * self.values.shape[-1] + index)
+
+
+class Discrete(Stackable):
     """A cumulative table for each axis, given the axes before it.
 
     One table over all cells would lose the faint ones of a large array in float32.
@@ -33,7 +50,7 @@ class Discrete(eqx.Module):
 
     def sample(self, uniforms: Array) -> tuple[Array, ...]:
         """One index for each axis, from as many uniforms."""
-        cell, row = [], jnp.int32(0)
+        cell, row = [], self.first
         for table, uniform in zip(self.tables, uniforms, strict=True):
             count, flat = table.shape[-1], table.ravel()
             target = once(uniform * look_up(flat, row * count + count - 1))

@@ -113,6 +113,10 @@ class Medium(Checked):
         """A field of the cells, freed of what it held outside: NaN, say, or g = 1."""
         return field
 
+    def _optics(self) -> tuple[Array, ...]:
+        """`mua`, `mus` and `g`, as the walk must see them."""
+        return self.mua, self.mus, self.g
+
     def _flat_index(self, ignored: Any = None) -> Array:
         n = scalar_if_uniform(self.n, ignored)
         return n.ravel() if n.ndim else n

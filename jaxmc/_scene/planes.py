@@ -62,7 +62,9 @@ class Plane(NamedTuple):
         axis = jnp.where(
             z + _LEAST_PART >= jnp.maximum(x, y), 2, jnp.where(y > x, 1, 0)
         )
-        part = jnp.where(axis == 2, normal[2], jnp.where(axis == 1, *normal[1::-1]))
+        part = jnp.where(
+            axis == 2, normal[2], jnp.where(axis == 1, normal[1], normal[0])
+        )
         return (2 * axis + jnp.where(part > 0, 1, 0)).astype(jnp.int32)
 
     @property

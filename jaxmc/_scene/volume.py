@@ -1,8 +1,10 @@
 """The voxel medium."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -114,10 +116,19 @@ def _in_tissue(
         return field
     with jax.ensure_compile_time_eval():
         if skin is not None:
+            # A voxel with no host is void.
+            take = partial(paint, rows=jnp.maximum(skin.hosts, 0))
             rows = field.reshape(*field.shape[:-3], -1)
-            field, outside = rows[..., skin.hosts], skin.words == VOID
+            field = take(rows) if rows.ndim == 1 else jnp.stack(list(map(take, rows)))
+            outside = skin.words == VOID
         blank = jnp.asarray(blank, field.dtype)
         return jnp.where(jnp.broadcast_to(outside, field.shape), blank, field)
+
+
+def _may_hold_air(mus: Array, n: Array) -> bool:
+    return bool(
+        n.ndim or (mus.ndim and not is_traced(mus) and not np.all(np.asarray(mus)))
+    )
 
 
 def _as_labels(outside: Any) -> np.ndarray:
@@ -229,6 +240,11 @@ class Volume(Medium):
             for name, x in fields.items()
         )
         self.phase_function = phase_function
+        if self.smooth and mask is None and _may_hold_air(self.mus, self.n):
+            message = (
+                "`smooth` acts only on the skin of voxels `outside`, and none are."
+            )
+            warnings.warn(message, stacklevel=3)
 
     @classmethod
     def from_labels(
@@ -366,6 +382,15 @@ class Volume(Medium):
 
     def _in_tissue(self, field: Array, blank: float) -> Array:
         return _in_tissue(field, self.outside, self._skin, blank)
+
+    def _optics(self) -> tuple[Array, ...]:
+        fields = super()._optics()
+        # Again, as `eqx.tree_at` skips the constructor.
+        return (
+            fields
+            if self._skin is None
+            else tuple(self._in_tissue(x, 0) for x in fields)
+        )
 
     def _with_skin(self, box: Geometry) -> Geometry:
         if self.outside is None:

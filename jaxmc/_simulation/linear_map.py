@@ -110,7 +110,9 @@ def _batch(operands: Any, axes: Any, *, plan: _Plan) -> tuple[Any, list[int]]:
     count = len(operands) - len(rest)
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    stacks = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[:count]]
+    specs = (jax.typeof(x).sharding.spec[axis] for x, axis in pairs if axis is not None)
+    along = next(filter(None, specs), None)  # the axes of an explicit mesh
+    stacks = [batching.bdim_at_front(x, axis, size, along) for x, axis in pairs[:count]]
     plan = plan._replace(batches=(*plan.batches, tuple(axes[count:])))
     return _map.bind(*stacks, *rest, plan=plan), [0] * sum(plan.used)
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,11 +24,12 @@ from .._checks import (
     require_type,
 )
 from .._compiler import options_for_one_use
-from .._scene import AbstractSource, Medium
+from .._scene import AbstractSource, Combined, Medium
 from .._scene.geometry import Geometry
 from .._scene.media import MOST_CELLS
 from .._scene.sources.several import Several
 from .._scene.tallies import Tally
+from .._scene.tallies.fibers import stray_fiber
 from .._transport.probe import Trial, try_rays
 from .._transport.walk import Conventions, Walk
 from .light import Status
@@ -131,14 +133,21 @@ def _fit_tally(tally: Tally, box: Geometry, sources: int) -> tuple[Tally, Array 
     """The tally in the walk's form, and whether it is valid."""
     require_type("tallies", tally, Tally, "a pytree of tallies such as Reflectance()")
     valid, name = is_valid(tally), type(tally).__name__
-    tally = _now_if_concrete(type(tally)._prepared, tally, box)
+    given: Any = tally
+    tally = _now_if_concrete(type(tally)._prepared, given, box)
     numbers = math.prod(tally._sums_shape)
     _require_room("tallies", f"a {name} has shape {tally.shape}", numbers, sources)
-    return tally, valid & _holds(
-        _now_if_concrete(type(tally)._check_against, tally, box),
-        f"`tallies`: each `position` of a {name} must be on the medium's surface. "
-        "Volume.nearest_skin finds it.",
-    )
+    fits = _now_if_concrete(type(tally)._check_against, tally, box)
+    if is_traced(fits):
+        return tally, valid & fits
+    if not fits:
+        with jax.core.eval_context():
+            which = stray_fiber(given._steady, tally._steady, box)
+        raise ValueError(
+            f"`tallies`: each `position` of a {name} must be on the medium's surface, "
+            f"but {which}. Volume.nearest_skin finds it."
+        )
+    return tally, valid
 
 
 def _as_sources(source: Any) -> tuple[AbstractSource | Several, Array | bool]:
@@ -173,6 +182,11 @@ def _check_aim(
         "`source` misses the medium: none of its light meets it. z runs into the "
         "medium from 0, and a volume has a corner at the origin.",
     )
+    if isinstance(source, Combined) and not is_traced((box, source.sources)):
+        each = _run_check(_try_each, box, Several(source.sources)).reaches
+        for i in np.flatnonzero(~np.asarray(each)):
+            message = f"`source.sources[{i}]` misses the medium, so its power is lost."
+            warnings.warn(message, RuntimeWarning, stacklevel=7)
     resolved: Any = True
     if is_traced(trial) or is_in_doubt(trial, tallies):
         # A traced `mus` must not hide the faults that do not depend on it.

@@ -25,6 +25,8 @@ class Run(NamedTuple):
     backward_seed: Array
     # Of the source's elements, if it has any. They sum to 1, and hold its derivative.
     strengths: Array | None = None
+    # With those, the function that gives another source's walk and tallies a guide.
+    guiding: Any = None
 
     def through(self, optics: Optics) -> "Run":
         walk = eqx.tree_at(

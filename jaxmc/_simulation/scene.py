@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +43,7 @@ class Scene(NamedTuple):
         walk, tallies, checks = prepare(medium, source, tallies, max_steps, conventions)
         listed = len(source) if isinstance(source, list | tuple) else None
         importance, valid = as_importance(importance, medium, listed)
-        optics = Optics(medium.mua, medium.mus, medium.g)
+        optics = Optics(*medium._optics())
         checks[Status.INVALID_IMPORTANCE] = valid
         return Scene(optics, walk, tallies, importance, checks)
 
@@ -91,5 +92,7 @@ class Scene(NamedTuple):
             fixed = dataclasses.replace(walk, optics=jax.lax.stop_gradient(optics))
             walk = dataclasses.replace(walk, guide=guide_of(fixed, tallies, importance))
         setup = Run(walk, dict(enumerate(tallies)), count, *run_seeds(key), strengths)
+        if importance is not None and strengths is not None:
+            setup = setup._replace(guiding=eqx.Partial(guide_of, importance=importance))
         optics, setup = vary_like((optics, setup), (optics, setup))
         return optics, setup, status

@@ -89,15 +89,15 @@ def _one_source(
 
 
 def _as_requested(
-    request: Request, medium: Medium, adjoint: AbstractAdjoint
+    request: Request, medium: Medium, optics: Optics, adjoint: AbstractAdjoint
 ) -> tuple[Optics, AbstractAdjoint]:
     if request.survey is not None:
         has_outside = getattr(medium, "outside", None) is not None
         request.survey.simulations.append(Simulation(adjoint, has_outside))
-    scattering = medium.mus, medium.g
+    scattering = optics.mus, optics.g
     if request.by_mua_alone:
         scattering = forbid_derivative(scattering, "Only mua was asked for.")
-    return Optics(medium.mua, *scattering), request.adjoint or adjoint
+    return Optics(optics.mua, *scattering), request.adjoint or adjoint
 
 
 def simulate(
@@ -177,7 +177,7 @@ def simulate_with(
     request = requested.value
     with requested(Request()):  # or each request would trace the walk again
         scene = Scene.of(medium, source, flat, max_steps, importance, conventions)
-        optics, adjoint = _as_requested(request, medium, adjoint)
+        optics, adjoint = _as_requested(request, medium, scene.optics, adjoint)
         adjoint._check(medium)
         number, extra = divmod(number, sources) if sources > 1 else (number, 0)
         number = adjoint._forward_photons(number)

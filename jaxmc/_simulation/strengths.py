@@ -32,6 +32,9 @@ class _Weighted(Forward):
     def labeled(self, memory: Array, number: Array, element: Array) -> Any:
         return memory, look_up(self.factors, element)
 
+    def inherited(self, memory: Any) -> Any:
+        return super().inherited(memory[0]), memory[1]
+
     def advance(self, walk: Walk, photon: Photon, memory: Any) -> Any:
         moved, _, deposits = super().advance(walk, photon, memory[0])
         return moved, memory, _times(memory[1], deposits)
@@ -65,6 +68,9 @@ class _Scores(Job):
     def labeled(self, memory: _Memory, number: Array, element: Array) -> _Memory:
         return memory._replace(element=element)
 
+    def inherited(self, memory: _Memory) -> _Memory:
+        return _Memory(jnp.zeros(()), jnp.zeros(()), memory.element)
+
     def advance(
         self, walk: Walk, photon: Photon, memory: _Memory
     ) -> tuple[Photon, _Memory, Deposits]:
@@ -87,16 +93,18 @@ class _Scores(Job):
         return memory, {"scores": Deposit(element, score)}
 
 
-def _evened(walk: Walk) -> tuple[Walk, Array]:
-    """Its walk, and one over each element's chance. A guide would suit it badly."""
-    source = walk.source._evened()
-    chances = source._strengths()
-    factors = jnp.where(chances > 0, chances.sum() / chances, 0)
-    return dataclasses.replace(walk, source=source, guide=None), factors
+def _evened(setup: Run) -> tuple[Walk, Array]:
+    """Its walk, and one over each element's chance."""
+    walk = dataclasses.replace(setup.walk, source=setup.walk.source._evened())
+    if setup.guiding is not None:
+        guide = setup.guiding(walk, list(setup.tallies.values()))
+        walk = dataclasses.replace(walk, guide=guide)
+    chances = walk.source._strengths()
+    return walk, jnp.where(chances > 0, chances.sum() / chances, 0)
 
 
 def _push(change: Array, like: Outputs, rest: tuple[Run, Array]) -> Outputs:
-    setup, (walk, factors) = rest[0], _evened(rest[0].walk)
+    setup, (walk, factors) = rest[0], _evened(rest[0])
     job = _Weighted(tallies_read(setup.tallies, like), 0, change * factors)
     sums = run(job, walk, setup.forward_seed, setup.photons)
     found = Outputs(
@@ -109,7 +117,7 @@ def _push(change: Array, like: Outputs, rest: tuple[Run, Array]) -> Outputs:
 
 
 def _pull(cotangent: Outputs, like: Array, rest: tuple[Run, Array]) -> Array:
-    (setup, seed), (walk, factors) = rest, _evened(rest[0].walk)
+    (setup, seed), (walk, factors) = rest, _evened(rest[0])
     job = _Scores(tallies_read(setup.tallies, cotangent), cotangent, like.size)
     return spoiled_by(
         cotangent, run(job, walk, seed, setup.photons)["scores"] * factors

@@ -27,6 +27,8 @@ _FEW_PHOTONS = 2**18  # more fill the widest pool
 _FEW_DEVICES, _MANY_DEVICES = 8, 16
 # How many of the local devices a walk may use, or None for all.
 most_devices = jax.make_user_context(None)
+# The ids of those that it may use, likewise.
+chosen_devices = jax.make_user_context(None)
 
 
 def _local_devices() -> list[Any]:
@@ -35,6 +37,8 @@ def _local_devices() -> list[Any]:
     devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
     if devices[0].platform == "cpu" and len(devices) > _MANY_DEVICES:
         devices = devices[: usable_cores()]  # the rest would only wait their turn
+    if chosen_devices.value is not None:
+        devices = [device for device in devices if device.id in chosen_devices.value]
     return devices[: most_devices.value]
 
 
@@ -92,23 +96,60 @@ def totals(
     mesh = _mesh(walk.fixed_photons)
     arrays, static = eqx.partition((job, walk, seed, count, first), eqx.is_array)
 
-    def walk_all(arrays: Any) -> dict[Any, Array]:
+    def walk_all(arrays: Any, axes: tuple[Any, ...]) -> dict[Any, Array]:
         job, walk, seed, count, first = eqx.combine(arrays, static)
         walk = eqx.tree_at(
             lambda walk: walk.source, walk, walk.source._prepared(walk.geometry)
         )
-        splits = mesh is not None and mesh.size > 1
-        return run_pool(
-            job, walk.packed(), seed, count, mesh.axis_names if splits else (), first
-        )
+        return run_pool(job, walk.packed(), seed, count, axes, first)
 
-    if mesh is None:
-        return walk_all(arrays)
-    everywhere = PartitionSpec()
-    # The check may be off, as no derivative is ever taken through this map.
-    return jax.shard_map(
-        walk_all, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )(arrays)
+    return walk_all(arrays, ()) if mesh is None else _on_mesh(walk_all, mesh)(arrays)
+
+
+def _on_mesh(function: Callable[[Any, tuple[Any, ...]], Any], mesh: Any) -> Any:
+    """`function` gets the axes that it may split its photons along.
+
+    A `vmap` whose members lie along explicit axes keeps those for them.
+    """
+
+    def mapped(body: Any, arrays: Any, specs: Any = None, taken: Any = ()) -> Any:
+        def inside(arrays: Any) -> Any:
+            manual = jax.sharding.get_abstract_mesh().manual_axes
+            free = (x for x in manual if x not in taken and mesh.shape[x] > 1)
+            return body(arrays, tuple(free))
+
+        # The check may be off, as no derivative is ever taken through this map.
+        return jax.shard_map(
+            inside,
+            mesh=mesh,
+            in_specs=(PartitionSpec() if specs is None else specs,),
+            out_specs=PartitionSpec(taken) if taken else PartitionSpec(),
+            axis_names=set(mesh.axis_names if taken else ()),
+            check_vma=False,
+        )(arrays)
+
+    if isinstance(mesh, jax.sharding.Mesh) or not mesh.explicit_axes:
+        return partial(mapped, function)
+    single = jax.custom_batching.custom_vmap(lambda arrays: mapped(function, arrays))
+
+    @single.def_vmap
+    def several(size: int, batched: Any, arrays: Any) -> Any:
+        def each(arrays: Any, axes: tuple[Any, ...]) -> Any:
+            in_axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+            return jax.vmap(lambda own: function(own, axes), (in_axes,))(arrays)
+
+        stacks = jax.tree.leaves(eqx.filter(arrays, batched[0]))
+        if along := [y for x in stacks if (y := jax.typeof(x).sharding.spec[0])]:
+            taken = along[0] if isinstance(along[0], tuple) else (along[0],)
+            specs = jax.tree.map(
+                lambda flag: PartitionSpec(*[taken] * flag), batched[0]
+            )
+            found = mapped(each, jax.sharding.reshard(arrays, specs), specs, taken)
+        else:
+            found = _on_mesh(each, mesh)(arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return single
 
 
 @cache

@@ -107,7 +107,7 @@ def judge(
     turns = map(jnp.not_equal, before.direction, photon.direction)
     wandering = reduce(jnp.logical_or, turns) | (steps > sum(shape))
     plays = walking & wandering & (photon.weight < _FAINT)
-    if walk.guide is not None:  # which has a roulette of its own
+    if walk.guide is not None or not conventions.roulette:  # A guide has its own.
         plays = jnp.array(False)
     wins = side_uniform(photon.stream, Purpose.ROULETTE) < SURVIVAL
     weight = once(photon.weight * jnp.where(plays, wins.astype(float) / SURVIVAL, 1))

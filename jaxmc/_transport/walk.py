@@ -82,6 +82,7 @@ class Conventions(eqx.Module):
     specular: bool = eqx.field(static=True, default=True)
     # The index that the clock goes by before that, if not the one outside.
     n_of_approach: float | None = eqx.field(static=True, default=None)
+    roulette: bool = eqx.field(static=True, default=True)
     # The optical path at which a photon ends. Its power is counted nowhere.
     horizon: Array | None = None
 

@@ -65,7 +65,8 @@ def back_project(
 @partial(jax.jit, static_argnames="grid")
 def _images(traces: Array, setting: Setting, normals: Array, grid: Grid) -> Array:
     times = setting.times
-    slopes = jnp.gradient(traces, axis=2) / jnp.gradient(times)[None, None]
+    rises, runs = (jnp.asarray(jnp.gradient(x, axis=-1)) for x in (traces, times))
+    slopes = rises / runs[None, None]
     terms = 2 * (traces - times[None, None] * slopes)
 
     def add(sums: tuple[Array, Array], sensor: tuple[Array, ...]) -> tuple:

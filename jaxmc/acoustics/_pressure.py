@@ -80,7 +80,8 @@ def pressure(
     if response is not None:
         step = max(grid.sides) / _BINS
         count = _fast_length(_span(grid) + 2 * _RINGING * _BINS)
-        gains = _gains(response, jnp.fft.rfftfreq(count) * setting.speed / step)
+        with jax.ensure_compile_time_eval():  # so that `response` may use NumPy
+            gains = _gains(response, jnp.fft.rfftfreq(count) * setting.speed / step)
     traces = _traces(p0.reshape(-1, math.prod(grid.shape)).T, setting, gains, grid)
     return traces.reshape(*p0.shape[:-3], *traces.shape[1:])
 

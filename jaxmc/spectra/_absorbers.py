@@ -14,7 +14,7 @@ from .._checks import Rule, as_floats, require
 _CENTIMETERS = {"1/m": 100.0, "1/cm": 1.0, "1/mm": 0.1}
 # Whole blood with 150 g/L of hemoglobin, of 64,500 g/mol. Extinctions are to base 10.
 _BLOOD_PER_EXTINCTION = math.log(10) * 150 / 64_500
-# The span of the other tables. Past it, melanin's power law is a guess.
+# The span that all the tables share. Past it, melanin's power law is a guess.
 _MELANIN_RANGE = (450, 1000)
 
 
@@ -34,7 +34,7 @@ def as_wavelengths(wavelength_nm: Any, low: float, high: float, what: str) -> Ar
     return wavelengths * jnp.where(known.holds(wavelengths), 1, jnp.nan)
 
 
-def _from_per_cm(values: Array, unit: str) -> Array:
+def from_per_cm(values: Array, unit: str) -> Array:
     if not isinstance(unit, str) or unit not in _CENTIMETERS:
         raise ValueError(f'`unit` must be "1/mm", "1/cm" or "1/m", not {unit!r}.')
     return values * _CENTIMETERS[unit]
@@ -44,7 +44,7 @@ def _look_up(name: str, column: int, wavelength_nm: Any, unit: str) -> Array:
     grid, values = _table(name)[[0, column]]
     wavelengths = as_wavelengths(wavelength_nm, grid[0], grid[-1], name)
     found = jnp.interp(wavelengths, as_floats(name, grid), as_floats(name, values))
-    return _from_per_cm(found, unit)
+    return from_per_cm(found, unit)
 
 
 def oxyhemoglobin(wavelength_nm: Any, *, unit: str) -> Array:
@@ -65,24 +65,26 @@ def deoxyhemoglobin(wavelength_nm: Any, *, unit: str) -> Array:
 
 
 def water(wavelength_nm: Any, *, unit: str) -> Array:
-    """The absorption of pure water, from Hale and Querry.
+    """The absorption of pure water, from Hale and Querry, and Segelstein past 1000 nm.
 
     Args:
-        wavelength_nm: From 450 to 1000.
+        wavelength_nm: From 450 to 2500.
         unit: The result's: `"1/mm"`, `"1/cm"` or `"1/m"`.
     """
     return _look_up("water", 1, wavelength_nm, unit)
 
 
 def lipid(wavelength_nm: Any, *, unit: str) -> Array:
-    """As `water`, for pure fat, from van Veen and colleagues."""
+    """As `water`, for pure fat up to 1000 nm, from van Veen and colleagues."""
     return _look_up("lipid", 1, wavelength_nm, unit)
 
 
 def melanin(wavelength_nm: Any, *, unit: str) -> Array:
-    """As `water`, for the inside of a melanosome.
+    """As `water`, for the inside of a melanosome up to 1000 nm.
 
-    It is Steven Jacques's power law, 6.6e11 wavelength_nm^-3.33 in 1/cm.
+    It is Steven Jacques's earlier power law, 6.6e11 wavelength_nm^-3.33 in 1/cm. That
+    of his review of 2013, 519 (wavelength_nm / 500)^-3.5, is lower: ours is 31 % above
+    it at 500 nm.
     """
     wavelengths = as_wavelengths(wavelength_nm, *_MELANIN_RANGE, "melanin")
-    return _from_per_cm(6.6e11 * wavelengths**-3.33, unit)
+    return from_per_cm(6.6e11 * wavelengths**-3.33, unit)

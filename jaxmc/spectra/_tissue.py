@@ -1,14 +1,15 @@
 """A tissue's coefficients, from what it is made of."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import FINITE, NONNEGATIVE, Rule, as_floats, require
+from .._checks import FINITE, NONNEGATIVE, Rule, as_floats, is_traced, require
 from . import _absorbers
-from ._absorbers import as_wavelengths
+from ._absorbers import as_wavelengths, from_per_cm
 
 _FRACTION = Rule(lambda x: (x >= 0) & (x <= 1), "a fraction from 0 to 1")
 _ANISOTROPY = Rule(lambda g: abs(g) < 1, "strictly between -1 and 1")
@@ -32,8 +33,8 @@ def tissue_absorption(
     wavelength_nm: Any,
     *,
     unit: str,
-    blood: Any,
-    saturation: Any,
+    blood: Any = 0.0,
+    saturation: Any = None,
     water: Any = 0.0,
     lipid: Any = 0.0,
     melanin: Any = 0.0,
@@ -44,10 +45,10 @@ def tissue_absorption(
     traced one is not held to its range, so that a fit may step across 0 or 1.
 
     Args:
-        wavelength_nm: From 450 to 1000.
+        wavelength_nm: Within the range of each absorber whose share is not a plain 0.
         unit: The result's: `"1/mm"`, `"1/cm"` or `"1/m"`.
         blood: The share of whole blood, with 150 g/L (2.33 mM) of hemoglobin.
-        saturation: The share of that hemoglobin which carries oxygen.
+        saturation: The share of that hemoglobin which carries oxygen. Blood needs it.
         water: The share of water.
         lipid: The share of fat.
         melanin: The share of melanosomes.
@@ -62,9 +63,13 @@ def tissue_absorption(
         )
         ```
     """
+    given = water, lipid, melanin, blood, blood
+    asked = [is_traced(x) or np.any(np.asarray(x) != 0) for x in given]
+    if saturation is None and asked[-1]:
+        raise TypeError("`blood` needs a `saturation`.")
     blood, saturation, water, lipid, melanin = _broadcast(
         blood=(blood, _FRACTION),
-        saturation=(saturation, _FRACTION),
+        saturation=(0.0 if saturation is None else saturation, _FRACTION),
         water=(water, _FRACTION),
         lipid=(lipid, _FRACTION),
         melanin=(melanin, _FRACTION),
@@ -76,8 +81,10 @@ def tissue_absorption(
         _absorbers.oxyhemoglobin: blood * saturation,
         _absorbers.deoxyhemoglobin: blood * (1 - saturation),
     }
-    parts = [_outer(f(wavelength_nm, unit=unit), share) for f, share in shares.items()]
-    return sum(parts[1:], parts[0])
+    used = itertools.compress(shares.items(), asked)
+    parts = [_outer(f(wavelength_nm, unit=unit), share) for f, share in used]
+    wavelengths = as_wavelengths(wavelength_nm, *_LIGHT_RANGE, "light")
+    return sum(parts, _outer(from_per_cm(0 * wavelengths, unit), blood))
 
 
 def _outer(by_wavelength: Array, by_place: Array) -> Array:

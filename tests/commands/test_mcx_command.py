@@ -2,7 +2,9 @@
 
 import json
 import re
+import struct
 import sys
+import tracemalloc
 from pathlib import Path
 
 import jdata
@@ -14,6 +16,7 @@ from noise import DATA
 
 from jaxmc._commands import main as commands
 from jaxmc._commands import mcx as command
+from jaxmc._formats.mcx import gpus, sizes
 
 pytestmark = pytest.mark.slow
 
@@ -210,7 +213,8 @@ def test_the_mask_and_the_flags_that_shape_it(mcx):
     [
         ("-E out_detp.jdat", "replay of a file of photons"),
         ("-O j", "a Jacobian"),
-        ("-F bnii", "output format 'bnii'"),
+        ("-F hdr", "output format 'hdr'"),
+        ("-G x", "-G must be a number"),
         ("--bc aarraz", "BCFlags must be"),
         ("--gscatter 10", "--gscatter"),
         ("-K 97", "split voxels"),
@@ -223,7 +227,6 @@ def test_the_mask_and_the_flags_that_shape_it(mcx):
             "times the gates",
         ),
         ("--photons 5", "unrecognized arguments"),
-        ("-f in.inp", ".inp format"),
     ],
 )
 def test_refusals_come_before_any_work(mcx, compilations, flags, message):
@@ -239,7 +242,7 @@ def test_an_output_is_whole_or_absent(mcx, monkeypatch):
 
     file = as_simpa_writes(Optode__Detector=[{"Pos": [1, 1, 1], "R": 1}])
     status, _, err = mcx(file, "-D P")
-    assert status == 0 and "no file of detected photons" in err and "Progress" in err
+    assert status == 0 and "Progress" in err
     before = {path: path.read_bytes() for path in Path().iterdir()}
     monkeypatch.setattr(command, "write_fields", fail)
     assert mcx(file, "-O e")[0] == 2
@@ -247,3 +250,91 @@ def test_an_output_is_whole_or_absent(mcx, monkeypatch):
     Path("v.bin").rename("v.mc2")
     err = mcx(file, "-j", '{"Domain": {"VolumeFile": "v.mc2"}}', "-s v -F mc2")[2]
     assert "is the input file itself" in err
+
+
+def test_detected_photons_in_both_files(mcx):
+    detector = [{"Pos": [3.5, 4.5, 6], "R": 1}]
+    file = as_simpa_writes(Optode__Detector=detector)
+    absorbed(mcx(file, "-a 1 -H 1e3 --savedetflag XV -Z 2"))
+    assert (
+        Path("v_output_detp.jdt").read_text() == Path("v_output_detp.jdat").read_text()
+    )
+    stored = jdata.load("v_output_detp.jdat")["MCXData"]
+    assert (
+        list(stored["PhotonData"]) == ["p", "v"] and stored["Info"]["SaveDetFlag"] == 48
+    )
+    np.testing.assert_allclose(
+        stored["PhotonData"]["p"], [[2.5, 3.5, 5]] * 1000, atol=1e-4
+    )
+    np.testing.assert_allclose(stored["PhotonData"]["v"], [[0, 0, 1]] * 1000, atol=1e-4)
+
+    absorbed(mcx(file, "-a 1 -w 49 -F nii"))
+    raw = Path("v_output.mch").read_bytes()
+    header = struct.unpack("<4s7If", raw[:36])
+    assert header == (b"MCXH", 1, 1, 1, 7, 1000, 1000, 1000, np.float32(SIDE))
+    rows = np.frombuffer(raw[64:], "<f4").reshape(1000, 7)
+    np.testing.assert_allclose(rows, [[1, 2.5, 3.5, 5, 0, 0, 1]] * 1000, atol=1e-4)
+
+
+def test_a_mask_keeps_its_place_and_a_scan_elsewhere_is_kept(mcx, tmp_path_factory):
+    affine = np.array([[0, -2, 0, 30], [2, 0, 0, -9], [0, 0, -2, 5], [0, 0, 0, 1]])
+    image = nibabel.Nifti1Image(np.ones((6, 5, 4), np.uint8), affine)
+    image.set_qform(affine, 1)
+    nibabel.save(image, "head.nii")
+    domain = {"Domain__VolumeFile": "head.nii", "Domain__LengthUnit": None}
+    file = save(changed(Shapes=None, Domain__Dim=[4, 5, 6], **domain))
+    name = tmp_path_factory.mktemp("elsewhere") / "a"
+    for _ in range(2):  # The second replaces the first.
+        status, _, err = mcx(f"-f {file} -M -F nii -s {name}")
+        assert status == 0 and "Domain.Dim is (4, 5, 6)" in err
+    written = nibabel.load(f"{name}_vol.nii")
+    np.testing.assert_allclose(
+        [written.get_sform(), written.get_qform()], [affine] * 2, atol=1e-5
+    )
+    nibabel.save(image, f"{name}_vol.nii")
+    assert "is no earlier simulation's" in mcx(f"-f {file} -M -F nii -s {name}")[2]
+    assert nibabel.load(f"{name}_vol.nii").ndim == 3
+
+
+def test_shapes_of_the_json_flag_are_painted_over_into_a_binary_file(mcx):
+    shapes = '{"Shapes": [{"ZLayers": [2, 3, 2]}]}'
+    assert (
+        mcx("-f", save(changed()), "-j", shapes, "-M -F bnii --internalsrc 0")[0] == 0
+    )
+    mask = jdata.load("out_vol.bnii")["NIFTIData"]
+    np.testing.assert_array_equal(mask, np.broadcast_to([1, 2, 2, 1], (6, 5, 4)))
+
+
+def test_a_beam_just_before_a_surface_meets_it_and_the_last_gate_is_whole(mcx):
+    """Light crosses 20 mm of air in 67 ps, and is absorbed within the next 5."""
+    scene = changed(
+        Shapes=[{"Grid": {"Tag": 1, "Size": [2, 2, 64]}}, {"ZLayers": [41, 64, 2]}],
+        Domain__Media=[[0, 0, 1, 1], [0, 0, 1, 1], [9, 0, 1, 1.5]],
+        Session={"Photons": 2e4, "RNGSeed": 1},
+        Source__Pos=[0.5, 0.5, 39.9999],
+    )
+    assert absorbed(mcx("-f", save(scene), "-S 0")) == [pytest.approx(0.96, abs=0.007)]
+    early = changed(
+        scene, Source__Pos=[0.5, 0.5, 0], Forward={"T1": 6e-11, "Dt": 4e-11}
+    )
+    assert absorbed(mcx("-f", save(early), "-S 0")) == [pytest.approx(0.96, abs=0.007)]
+
+
+def test_a_run_too_large_is_refused_before_its_volume_is_built(mcx, monkeypatch):
+    tracemalloc.start()
+    for side, limit, message in (
+        (640, 10**12, "times the gates"),
+        (130, 10**9, "GB of memory"),
+    ):
+        monkeypatch.setattr(sizes, "memory_limit", lambda limit=limit: limit)
+        grid = [{"Grid": {"Tag": 1, "Size": [side] * 3}}]
+        status, _, err = mcx("-f", save(changed(Shapes=grid, Forward__Dt=5e-11)))
+        assert (status, err.count("\n")) == (2, 1) and message in err
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 130**3
+
+
+def test_gpus_by_number_and_by_mask():
+    found = [gpus.gpu_numbers("-G", x) for x in (1, "2", "1101", "01", 0)]
+    assert found == [(0,), (1,), (0, 1, 3), (1,), None]

@@ -13,6 +13,8 @@ import warnings
 import zlib
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import nibabel
 import numpy as np
 import pytest
@@ -230,7 +232,7 @@ def test_a_named_file_is_found_beside_the_input():
         ({"Shapes": annotated(LABELS / 2)}, r"whole numbers from 0, but voxel \("),
         ({"Shapes": annotated(LABELS * 0)}, "no tissue"),
         ({"Shapes": [{"Torus": {}}]}, r"Shapes\[0\] must name one known shape"),
-        ({"Shapes": None}, "either Domain.VolumeFile or Shapes"),
+        ({"Shapes": None}, "there is no volume"),
         ({"Shapes": None, "Domain__VolumeFile": "no.bin"}, "'no.bin', which is no"),
         ({"Domain__Media": [MEDIA[0], [-1, 1, 0, 1]]}, r"mua of Domain.Media\[1\]"),
         ({"Domain__LengthUnit": "0,5"}, "Domain.LengthUnit must be a number"),
@@ -297,7 +299,7 @@ def test_nifti_files_as_tools_save_them():
     for raw, message in {
         nifti(LABELS / 2): "whole numbers",
         nifti(np.stack([LABELS] * 2, -1)): "need 3 axes",
-        nifti(pixdim=0): "voxel size must be positive",
+        nifti(pixdim=0, sform_code=0): "voxel size must be positive",
         nifti(magic="ni1"): "half of a .hdr",
         nifti()[:-1]: "cut off before the 120 bytes",
         gzip.compress(nifti())[:-20]: "cut off or damaged",
@@ -378,6 +380,7 @@ def test_any_input_gives_a_scene_or_our_error():
 
 
 def test_any_bytes_give_labels_or_our_error():
+    warnings.filterwarnings("ignore", "a NIfTI file")
     rng, results, clean = random.Random(0), 0, nifti()
     for _ in range(600):
         raw = bytearray(clean)
@@ -395,3 +398,87 @@ def test_any_bytes_give_labels_or_our_error():
         results += 1
         assert labels.size == LABELS.size and min(spacing) > 0
     assert 60 < results < 500
+
+
+INP = """1e3 # photons
+5 # seed
+2.5 2.5 0.5 1 # position, and the origin
+0 0 1
+0.e+00 5.e-9 5.e-9
+volume.bin  labels
+0.5 6 1 6
+0.5 5 1 5
+0.5 4 1 4
+
+2 # media
+1 0.5 0.02 1.4 # mus g mua n
+2\t0 0.1 1.4
+2 1.0
+1 2 0
+3 2 0 1.5
+disk
+1 0 0 0
+0 0 0 0
+"""
+
+
+def test_the_older_input_is_the_same_scene():
+    warnings.filterwarnings("ignore", "with DoSpecular 0")
+    detectors = [{"Pos": [1, 2, 0], "R": 1}, {"Pos": [3, 2, 0], "R": 1.5}]
+    disk = {"Source__Type": "disk", "Source__Param1": [1], "Session__DoSpecular": 0}
+    expected = read_volume(LABELS.tobytes("F"), Optode__Detector=detectors, **disk)
+    for raw in INP, INP.replace("\n", "\r\n").encode("utf-16"):
+        found = jaxmc.read_mcx(save(raw, "run.inp"))
+        jax.tree.map(np.testing.assert_array_equal, vars(found), vars(expected))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1 0.5 0.02", "1 0,5 0,02", "line 12 must hold mus, g, mua and n of medium 1"),
+        ("2 1.0", "1 1.0", "line 16 must hold the source's type"),
+        ("2 # media", "3", "line 14 must hold mus"),
+        ("0 0 0 0\n", "", "ends before the source's param2"),
+    ],
+)
+def test_a_fault_of_the_older_input_is_named(old, new, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmc.read_mcx(save(INP.replace(old, new, 1), "run.inp"))
+
+
+def test_faces_that_detect_have_a_last_bin():
+    detectors = read(Session__BCFlags="______001000").detectors
+    box = read().medium._geometry()
+    events = [(0, 4), (1, 4), (2, 5)]
+    found = [
+        detectors._bins(
+            jaxmc.Event(jnp.array([1.0, 1, z]), jnp.ones(3), jnp.int32(x)), box
+        )
+        for z, x in events
+    ]
+    assert found == [0, -1, -1]
+
+
+def test_a_pattern_leaves_out_pixels_under_the_least_energy():
+    sheet = {"Source__Type": "pattern", "Source__Param1": [2, 0, 0, 2]}
+    sheet |= {"Source__Param2": [0, 2, 0, 1], "Source__Pattern": {"Data": [0.01, 1]}}
+    assert read(Session__MinEnergy=0.1, **sheet).sources[0].image.tolist() == [[0], [1]]
+
+
+def test_a_nifti_files_affine_gives_its_voxels():
+    image = nibabel.Nifti1Image(LABELS, np.eye(4))
+    image.set_sform(np.diag([0.5, 0.5, 0.5, 1]), code=1)
+    nibabel.save(image, "stale.nii")
+    with pytest.warns(UserWarning, match="the affine counts"):
+        assert jaxmc.read_nifti("stale.nii")[1] == (0.5, 0.5, 0.5)
+    image = nibabel.Nifti1Image(LABELS, np.eye(4))
+    image.header.set_zooms((2, 2, 2))
+    nibabel.save(image, "blank.nii")
+    with pytest.warns(UserWarning, match="the pixdim counts"):
+        assert jaxmc.read_nifti("blank.nii")[1] == (2, 2, 2)
+    nibabel.save(
+        nibabel.Nifti1Image(LABELS, np.eye(4) + np.eye(4, k=2) / 4 * [0, 0, 1, 0]),
+        "a.nii",
+    )
+    with pytest.warns(UserWarning, match="sheared"):
+        jaxmc.read_nifti("a.nii")

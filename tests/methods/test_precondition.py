@@ -13,7 +13,6 @@ import jaxmc
 from jaxmc._jacobians import Linear
 from jaxmc._methods import curvature
 from jaxmc._methods.subproblem import Penalty
-from jaxmc._reconstruction import host
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -88,7 +87,7 @@ def test_reconstruct_returns_the_average_and_resumes_to_it(tmp_path, monkeypatch
 
     options["checkpoint"] = tmp_path / "fit.npz"
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning):
-        patch.setattr(host.tqdm, "set_postfix_str", press)
+        patch.setattr("tqdm.tqdm.set_postfix_str", press)
         part = jaxmc.reconstruct(*problem, **options, progress=True)
     assert part.status == "interrupted" and 0 < part.photons_used < fit.photons_used
     resumed = jaxmc.reconstruct(*problem, **options)

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from jax.flatten_util import ravel_pytree
+from noisy_models import noisy
 
 import jaxmc
 
@@ -282,3 +283,25 @@ def test_misuse_is_explained():
         optimizer.update(x, state, x, key=key)
     with pytest.raises(ValueError, match="gradient alone"):
         optimizer.update(x, state, x, key=key, grad_fn=lambda k, x, n: (x.sum(), x))
+
+
+def test_within_a_partition_a_fit_holds_the_rest():
+    inner = optax.chain(
+        jaxmc.estimate_lipschitz(strategy(3, 1.0)), jaxmc.track_average()
+    )
+    parts = {"fit": inner, "hold": optax.set_to_zero()}
+    method = optax.partition(parts, {"x": "fit", "gain": "hold"})
+    forward, start = noisy(lambda p: p["gain"] * p["x"], 0.2), {"x": 0.3, "gain": 2.0}
+    fit = jaxmc.reconstruct(jax.random.key(0), forward, 1.0, start, 2e4, method=method)
+    assert fit.params["gain"] == 2 and abs(fit.params["x"] - 0.5) < 0.02
+
+
+def test_photons_that_multi_steps_would_lose_count_of_are_refused():
+    state = optax.MultiSteps(strategy(3), 4).init(jnp.ones(2))
+    assert jaxmc.sample_size(state) == 4
+    with pytest.raises(ValueError, match=r"optax\.MultiSteps"):
+        jaxmc.photons_spent(state)
+    outside = optax.chain(
+        geometric(), optax.MultiSteps(optax.sgd(0.1), 4).gradient_transformation()
+    )
+    assert int(jaxmc.photons_spent(outside.init(jnp.ones(2)))) == 0

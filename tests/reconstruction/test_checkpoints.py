@@ -77,7 +77,7 @@ def test_ctrl_c_leaves_the_fit_so_far_and_it_resumes(name, tmp_path, monkeypatch
         monkeypatch.context() as patch,
         pytest.warns(RuntimeWarning, match="interrupted"),
     ):
-        patch.setattr(host.tqdm, "set_postfix_str", press)
+        patch.setattr("tqdm.tqdm.set_postfix_str", press)
         part = jaxmc.reconstruct(**problem, checkpoint=path, progress=True)
     steps = len(part.history.loss)
     assert part.status == "interrupted" and 3e5 < part.photons_used < 9e5
@@ -127,7 +127,8 @@ def test_a_fit_killed_twice_ends_as_an_unbroken_one(finished, tmp_path):
         child = subprocess.run(command, cwd=TESTS, capture_output=True, timeout=300)
         assert child.returncode == -signal.SIGKILL, child.stderr.decode()
         assert len(jaxmc.Fit.load(path).history.loss) == steps
-    assert len(list(tmp_path.iterdir())) == 2  # The torn file is beside the good one.
+    # The torn file is beside the good one, and so is the lock that no run holds.
+    assert len(list(tmp_path.iterdir())) == 3
     assert_same(jaxmc.reconstruct(**PROBLEM, checkpoint=path), finished[0])
 
 
@@ -381,3 +382,13 @@ def test_a_checkpoint_notices_a_change_of_adjoint(tmp_path):
     fit(jaxmc.Diffusion())
     with pytest.raises(ValueError, match="a different `adjoint`"):
         fit(jaxmc.PathReplay())
+
+
+def test_a_second_fit_on_one_checkpoint_is_told(tmp_path, monkeypatch):
+    def start_another(*_):
+        jaxmc.reconstruct(**PROBLEM, checkpoint=tmp_path / "fit.npz")
+
+    monkeypatch.setattr(host, "_first_carry", start_another)
+    with pytest.raises(ValueError, match="is in use by another fit"):
+        start_another()
+    assert not list(tmp_path.iterdir())

@@ -112,3 +112,12 @@ def test_a_bad_direction_is_named(direction, message):
     with pytest.raises(ValueError, match=message):
         fiber = jaxmc.FiberDetector((1, 0, 0), radius=0.5, direction=direction)
         jaxmc.simulate(KEY, SLAB, jaxmc.Pencil(), 10, tallies=fiber)
+
+
+@pytest.mark.parametrize("outside", [None, np.indices((8, 8, 8))[0] > 6])
+def test_a_refused_fiber_is_named_with_its_distance(outside):
+    box = jaxmc.Volume(spacing=1, shape=(8, 8, 8), mua=1, mus=1, g=0, outside=outside)
+    fibers = jaxmc.FiberDetector([(2, 2, 0), (3, 4, -7), (3, 4, 3)], radius=1)
+    message = r"position\[1\], \(3, 4, -7\), is 7 from it, and 1 more"
+    with pytest.raises(ValueError, match=message):
+        jaxmc.simulate(KEY, box, jaxmc.Pencil(), 10, tallies=fibers)

@@ -1,5 +1,6 @@
 """Smooth skin, against exact spheres, slabs and Fresnel's law."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,9 @@ def test_a_ball_absorbs_what_an_exact_sphere_does(kind):
     mua = np.where(BALL > 10, np.nan, 0.02)
     ball = jaxmc.Volume(spacing=1, mua=mua, mus=1, g=0, n=1.4, **skin(kind, BALL - 10))
     beam = jaxmc.Disk((*CENTER[:2], 0), radius=8)
+    np.testing.assert_array_equal(
+        eqx.tree_at(lambda x: x.mua, ball, jnp.nan_to_num(mua))._optics()[0], ball.mua
+    )
     light = jaxmc.simulate(KEY, ball, beam, 3e5)
     # Five standard errors are 0.8 % and 0.2 %.
     np.testing.assert_allclose(

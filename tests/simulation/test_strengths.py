@@ -141,3 +141,34 @@ def test_a_members_place_still_has_no_derivative():
 
     with pytest.raises(NotImplementedError, match=r"source.sources\[0\].position"):
         jax.eval_shape(jax.grad(absorbed), jnp.ones(3))
+
+
+@pytest.mark.slow
+def test_far_lamps_are_one_kind_and_their_slopes_are_guided():
+    """Plain photons would leave these several times as noisy."""
+    tissue = jaxmc.Slab(thickness=50.0, mua=0.03, mus=1.0, g=0.0)
+    fiber = jaxmc.FiberDetector((16, 0, 0), radius=2.0)
+    lamps = [jaxmc.Lamp((x, 0, 0), angles=[0, 1.5], intensity=[1, x]) for x in (0, 1)]
+
+    def signal(key, source):
+        return jaxmc.simulate(
+            key, tissue, source, 10_000, tallies=fiber, importance="auto"
+        ).tallies
+
+    @jax.jit
+    def slopes(key):
+        def both(x):
+            return x.sum() * signal(key, jaxmc.Combined(lamps, x))
+
+        return [mode(both)(jnp.array([1.0, 0.0])) for mode in (jax.grad, jax.jacfwd)]
+
+    expected = estimate(jax.jit(lambda key: signal(key, lamps)), stream=1)
+    for found in estimate(slopes):
+        assert_agrees(found, expected, precision=0.15)
+    assert len(jaxmc.Combined(lamps)._prepared(tissue._geometry()).members.kinds) == 1
+
+
+def test_a_member_that_misses_is_told():
+    both = jaxmc.Combined([SIDE, jaxmc.Pencil((1, 1, -1), (0, 0, -1))])
+    with pytest.warns(RuntimeWarning, match=r"`source.sources\[1\]` misses"):
+        jax.eval_shape(lambda: jaxmc.fluence(KEY, BOX, both, 10))

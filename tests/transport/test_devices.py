@@ -1,6 +1,5 @@
 """One key gives one result on any devices; large counts; lowering for a GPU."""
 
-import functools
 import json
 import os
 import socket
@@ -50,7 +49,7 @@ def test_meshes_change_nothing(on_one_device):
     np.testing.assert_allclose(results.pop("guided"), alone, rtol=2e-3)
     alone = on_devices.recorded(on_devices.MUA, jax.random.key(0))
     np.testing.assert_allclose(results.pop("recorded"), alone, rtol=2e-4)
-    assert len(results) == 3
+    assert len(results) == 4
     for name, found in results.items():
         np.testing.assert_allclose(found, on_one_device, rtol=2e-4, err_msg=name)
 
@@ -122,7 +121,10 @@ def test_an_export_has_each_platforms_own_pool():
 def test_photon_numbers_carry_past_two_to_the_32(monkeypatch):
     """Starts a run just short of its end, so that it need not take an hour."""
     skipped = 2**32 - 50
-    near_the_end = functools.partial(platforms.run_pool, skipped=skipped)
+
+    def near_the_end(*arguments):
+        return platforms.run_pool(*arguments[:-1], skipped)
+
     monkeypatch.setattr(devices, "run_pool", near_the_end)
     clear = jaxmc.Slab(thickness=[1] * 7, mua=0, mus=0, g=0)  # no other test's shape
     for count in (2**32 + 100, np.int64(2**32 + 1001), float(2**32 + 7)):

@@ -1,33 +1,24 @@
-"""MCX's way to fill time gates: a whole stay in a voxel counts at its end.
+"""MCX's walk: a whole stay in a voxel counts at its end, and detected photons are kept.
 
-That moves some light to later gates. The command does the same, so that its volumes
-can stand in for MCX's.
+The first moves some light to later gates. We do the same, so that our volumes can stand
+in for MCX's.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._scene import Absorption, Fluence, TimeResolved
-from ..._simulation.rule import AbstractAdjoint, Outputs, Run
-from ..._transport.devices import run
+from ..._records.job import Recording
+from ..._scene import TimeResolved
 from ..._transport.forward import Forward, fly
 from ..._transport.job import Deposits
 from ..._transport.sums import Deposit
-from ..._transport.walk import WALKING, Optics, Photon, Walk
+from ..._transport.walk import WALKING, Photon, Walk
 
-# The places of `tallies` in a run.
-_ABSORBED, _FLUENCE = 0, 1
 # A stay that has absorbed this many times the weight that is left is counted at once.
 # Left to roulette, it would be noisy.
 _MOST_AT_STAKE = 100
-
-
-def tallies(edges: Any, c: float) -> list[Any]:
-    """What `Booking` fills in its own way. Exit tallies may follow these."""
-    return [Absorption(), TimeResolved(Fluence(), edges=edges, c=c)]
 
 
 class _Memory(NamedTuple):
@@ -35,21 +26,35 @@ class _Memory(NamedTuple):
     absorbed: Array
     stay: Array  # the weighted length since the photon came into its voxel
     weight: Array  # before roulette
+    recorded: Any
 
 
-class _Stays(Forward):
-    """`Forward`, with the gates' fluence and one absorbed sum in place of its track."""
+class Booking(Forward):
+    """`Forward`, with the gates' fluence and one absorbed sum in place of its track.
+
+    Its tallies see only exits. `recording` adds a record's rows from the same walk.
+    """
 
     gated: TimeResolved
+    recording: Recording | None
 
     def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
         shapes = super().shapes(walk)
         del shapes["track"]
+        shapes |= self.recording.shapes(walk) if self.recording else {}
         return shapes | {"stays": self.gated._sums_shape, "absorbed": (1,)}
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> Any:
         zero = jnp.zeros_like(specular)
-        return _Memory(specular, zero, zero, zero)
+        recorded = self.recording and self.recording.begin(walk, photon, specular)
+        return _Memory(specular, zero, zero, zero, recorded)
+
+    def labeled(self, memory: Any, number: Array, element: Array) -> Any:
+        if self.recording is None:
+            return memory
+        return memory._replace(
+            recorded=self.recording.labeled(memory.recorded, number, element)
+        )
 
     def advance(
         self, walk: Walk, photon: Photon, memory: Any
@@ -60,10 +65,14 @@ class _Stays(Forward):
         assert moved.path is not None
         gate = self.gated._gates.find(moved.path / self.gated.c)
         index = jnp.where(ends & (gate >= 0), cell * self.gated.shape[-1] + gate, -1)
+        recorded = memory.recorded
+        if self.recording is not None:
+            recorded = self.recording.after(photon, flight, cell, optics, recorded)
         memory = memory._replace(
             absorbed=memory.absorbed + optics.mua * track,
             stay=jnp.where(ends, 0, stay),
             weight=moved.weight,
+            recorded=recorded,
         )
         return moved, memory, {"stays": Deposit(index, stay)}
 
@@ -72,21 +81,9 @@ class _Stays(Forward):
     ) -> tuple[Any, Deposits]:
         _, deposits = super().settle(walk, photon, fate, memory.specular)
         deposits["absorbed"] = Deposit(None, memory.absorbed)
+        if self.recording is not None:
+            deposits |= self.recording.settle(walk, photon, fate, memory.recorded)[1]
         # Roulette takes the losers' stays too, so the winners' must make up for them.
         winnings = jnp.where(memory.weight > 0, photon.weight / memory.weight, 0)
         stay = jnp.where(fate == WALKING, memory.stay * winnings, 0)
         return memory._replace(absorbed=jnp.zeros_like(stay), stay=stay), deposits
-
-
-class Booking(AbstractAdjoint):
-    """A forward run with `tallies`. It has no derivative, and no steady fluence."""
-
-    def _transport(self, optics: Optics, setup: Run) -> Outputs:
-        setup = setup.through(optics)
-        exits = {k: tally for k, tally in setup.tallies.items() if k > _FLUENCE}
-        job = _Stays(exits, 0, setup.tallies[_FLUENCE])  # type: ignore[arg-type]
-        sums = run(job, setup.walk, setup.forward_seed, setup.photons)
-        results = {k: sums[str(k)] for k in exits}
-        results |= {_ABSORBED: sums["absorbed"], _FLUENCE: sums["stays"]}
-        track = jnp.zeros(math.prod(setup.walk.geometry.shape))
-        return Outputs(track, sums["fates"], sums["specular"][0], results)

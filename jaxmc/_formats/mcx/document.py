@@ -59,11 +59,15 @@ def parse(raw: bytes) -> Tree:
         raise ValueError("the JSON must be one object, in braces")
     # MCX also finds a key at the top, under its whole name.
     for name in [key for key in tree if "." in key]:
-        nested = tree.pop(name)
-        for key in reversed(name.split(".", 2)):
-            nested = {key: nested}
-        tree = merged(nested, tree)
+        tree = merged(nested(name, tree.pop(name)), tree)
     return tree
+
+
+def nested(path: str, value: Any) -> Tree:
+    """The tree that has only this value, under a name such as `Session.ID`."""
+    for key in reversed(path.lower().split(".", 2)):
+        value = {key: value}
+    return value
 
 
 def merged(tree: Tree, changes: Tree) -> Tree:

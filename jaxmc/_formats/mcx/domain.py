@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._checks import NONNEGATIVE, POSITIVE, Rule
-from ..limits import check_voxels
-from ..nifti.labels import as_labels, read_nifti
+from ..limits import Check, check_voxels
+from ..nifti.labels import as_labels, read_labels
+from ..nifti.placement import Placement
 from ..text import quoted
 from .arrays import declared_shape, read_array
 from .document import REQUIRED, Files, Section, note, parse, read_binary, unsupported
@@ -40,10 +41,24 @@ class Domain(NamedTuple):
     properties: dict[str, np.ndarray]
     n_outside: float
     labels: np.ndarray | None
+    media: np.ndarray  # rows of the properties
+    placement: Placement | None  # that of a NIfTI file
+
+
+class GivenVoxels:
+    """A volume that is in memory, in the place of `Shapes`."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
 
 
 def read_domain(
-    root: Section, files: Files, *, z_fastest: bool = False, more_shapes: Any = None
+    root: Section,
+    files: Files,
+    check: Check,
+    *,
+    z_fastest: bool = False,
+    more_shapes: Any = None,
 ) -> Domain:
     domain = root.section("Domain")
     domain.refuse(
@@ -54,11 +69,11 @@ def read_domain(
     domain.expect(_KEYS)
     origin = 0.0 if domain.switch("OriginType", False) else 1.0
     media = _read_media(domain)
-    voxels, sides = _read_voxels(root, files, origin, z_fastest)
+    voxels, placement = _read_voxels(root, files, check, origin, z_fastest)
     if more_shapes is not None:
         if voxels.ndim == 4:
             raise ValueError("--shapes can paint only a volume of labels")
-        voxels = paint(more_shapes, voxels, origin)
+        voxels = paint(more_shapes, voxels, origin, check)
     if voxels.shape[:3].count(1) == 1:
         raise unsupported("the 2D walk, which MCX uses if one axis has length 1,")
     read = _from_labels if voxels.ndim == 3 else _from_floats
@@ -66,12 +81,14 @@ def read_domain(
     if outside.all():
         raise ValueError("the volume has no tissue: every voxel is label 0")
     return Domain(
-        spacing=_read_spacing(domain, sides),
+        spacing=_read_spacing(domain, placement and placement.sides),
         origin=origin,
         outside=outside,
         properties={k: _scalar_if_even(v, outside) for k, v in properties.items()},
         n_outside=float(media[0, 3]),
         labels=voxels if voxels.ndim == 3 else None,
+        media=media,
+        placement=placement,
     )
 
 
@@ -93,6 +110,8 @@ def _read_spacing(domain: Section, sides: tuple[float, ...] | None) -> float:
         return spacing
     if not np.allclose(sides, sides[0], rtol=1e-4, atol=0):
         raise ValueError(f"{voxel}, but MCX's are cubes")
+    if domain.has("Step") and not np.isclose(sides[0], 1, rtol=1e-4):
+        note(f"{voxel}, which counts, but Domain.Step is 1")
     return sides[0]
 
 
@@ -173,21 +192,32 @@ def _read_format(domain: Section) -> tuple[str, np.dtype, int]:
 
 
 def _read_voxels(
-    root: Section, files: Files, origin: float, z_fastest: bool
-) -> tuple[np.ndarray, tuple[float, ...] | None]:
-    """Labels with three axes or floats with four, and any voxel size in the file."""
+    root: Section, files: Files, check: Check, origin: float, z_fastest: bool
+) -> tuple[np.ndarray, Placement | None]:
+    """Labels with three axes or floats with four, and any place in the file."""
     domain = root.section("Domain")
     name, dtype, floats = _read_format(domain)
-    if domain.has("VolumeFile") == root.has("Shapes"):
+    if isinstance(given := root.get("Shapes"), GivenVoxels):
+        check_voxels("`vol`", given.values.shape[:3], check)
+        return given.values if floats else as_labels(given.values), None
+    if domain.has("VolumeFile") and root.has("Shapes"):
         raise ValueError("give either Domain.VolumeFile or Shapes, and not both")
+    if not (domain.has("VolumeFile") or root.has("Shapes")):
+        raise ValueError(
+            "there is no volume: Domain.VolumeFile and Shapes are both empty"
+        )
     if domain.has("VolumeFile"):
         path = files.find(domain, "VolumeFile")
         if path.name.lower().endswith((".nii", ".nii.gz")):
             if floats:
                 raise domain.error("MediaFormat", "one of labels, for a NIfTI file")
-            return read_nifti(path)
+            labels, placement = read_labels(path, check)
+            if domain.has("Dim") and (dim := domain.counts("Dim", 3)) != labels.shape:
+                note(f"Domain.Dim is {dim}, but VolumeFile's {labels.shape} counts")
+            return labels, placement
         if ".json" not in path.name.lower():
             shape, each = _read_dim(domain), max(floats, 1)
+            check(shape)
             declared = f"Domain.Dim and the format {name}"
             flat = read_binary(path, dtype, math.prod(shape) * each, declared)
             if z_fastest:
@@ -201,10 +231,12 @@ def _read_voxels(
             raise ValueError(f"{path}: {error}") from None
     shapes = root.get("Shapes", REQUIRED)
     if isinstance(shapes, dict) and "_arraysize_" in shapes:
-        return _read_annotated(root.section("Shapes"), name, floats), None
+        return _read_annotated(root.section("Shapes"), name, floats, check), None
     if floats:
         raise domain.error("MediaFormat", "one of labels, for a list of shapes")
-    return paint(shapes, _read_dim(domain) if domain.has("Dim") else None, origin), None
+    return paint(
+        shapes, _read_dim(domain) if domain.has("Dim") else None, origin, check
+    ), None
 
 
 def _read_dim(domain: Section) -> tuple[int, ...]:
@@ -212,12 +244,12 @@ def _read_dim(domain: Section) -> tuple[int, ...]:
     return shape
 
 
-def _read_annotated(array: Section, name: str, floats: int) -> np.ndarray:
+def _read_annotated(array: Section, name: str, floats: int, check: Check) -> np.ndarray:
     shape, each = declared_shape(array), max(floats, 1)
     if len(shape) < 3 or math.prod(shape[3:]) != each:
         axes = f"[nx, ny, nz{f', {each}' * (each > 1)}]"
         raise array.error("_ArraySize_", f"{axes}, as Domain.MediaFormat is {name}")
-    check_voxels(array.path("_ArraySize_"), shape[:3])
+    check_voxels(array.path("_ArraySize_"), shape[:3], check)
     if array.text("_ArrayOrder_", "r").lower().startswith("c"):
         note("as in MCX, Shapes is read with z fastest, in spite of its _ArrayOrder_")
     values = read_array(array).reshape(*shape[:3], each)

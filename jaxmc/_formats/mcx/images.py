@@ -44,20 +44,34 @@ def _checked(image: np.ndarray) -> np.ndarray:
     return image
 
 
+def pixels_of(
+    source: Section, kind: str, firsts: np.ndarray, seconds: np.ndarray
+) -> tuple[int, ...]:
+    """The shape of a source's patterns."""
+    axes = [("Param1", firsts[:, 3]), ("Param2", seconds[:, 3])]
+    demand = "an edge, then the pattern's pixels along it"
+    if kind == "pattern3d":
+        axes, demand = (
+            [("Param1", x) for x in firsts.T[:3]],
+            "the pattern's three sizes",
+        )
+    for key, counts in axes:
+        if counts[0] < 1 or counts[0] % 1 or np.ptp(counts):
+            raise source.error(key, demand)
+    return tuple(int(counts[0]) for _, counts in axes)
+
+
 def read_patterns(
-    source: Section, firsts: np.ndarray, seconds: np.ndarray, files: Files
+    source: Section, pixels: tuple[int, ...], files: Files
 ) -> list[np.ndarray]:
     """One image, or `SrcNum` of them."""
-    for key, counts in (("Param1", firsts[:, 3]), ("Param2", seconds[:, 3])):
-        if counts[0] < 1 or counts[0] % 1 or np.ptp(counts):
-            raise source.error(key, "an edge, then the pattern's pixels along it")
-    rows, columns = int(firsts[0, 3]), int(seconds[0, 3])
     pattern, number = source.section("Pattern"), source.whole("SrcNum", 0, 1e6, 1) or 1
     shape = declared_shape(pattern) if pattern.has("_ArraySize_") else ()
-    if len(shape) == 3 and shape[0] > 1 and shape[2] > 1:
+    if len(shape) == len(pixels) + 1 and shape[0] > 1 and shape[-1] > 1:
         number = shape[0]
-    count = number * rows * columns
-    declared = f"{number} x {rows} x {columns} pixels (SrcNum, Param1[3], Param2[3])"
+    count, sizes = number * math.prod(pixels), " x ".join(map(str, (number, *pixels)))
+    keys = "Param1[3], Param2[3]" if len(pixels) == 2 else "Param1"
+    declared = f"{sizes} pixels (SrcNum, {keys})"
     if count > MOST_PIXELS:
         raise ValueError(f"the limit is {MOST_PIXELS:,}, but there are {declared}")
     if shape:
@@ -71,4 +85,4 @@ def read_patterns(
             files.find(pattern, "Data"), np.dtype("<f4"), count, declared
         )
     # The pattern's number is the fastest axis, and the edge Param1 the next.
-    return [_checked(image) for image in flat.reshape(columns, rows, number).T]
+    return [_checked(image) for image in flat.reshape(*pixels[::-1], number).T]

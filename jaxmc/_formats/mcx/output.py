@@ -1,31 +1,26 @@
-"""What an MCX input asks to have written, and the three files that can hold it."""
+"""What an MCX input asks to have written, and the files that can hold it."""
 
-import base64
-import json
-import lzma
-import math
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ..nifti import nifti_header
+from ..nifti.header import is_simulated
 from ..text import quoted
 from .document import Section, unsupported
+from .domain import Domain
+from .jdata import annotated, write_binary, write_text
 
 _QUANTITIES = {
     "x": "fluence rate in 1/(mm^2 s)",
     "f": "fluence in 1/mm^2",
     "e": "absorbed energy",
 }
-_FORMATS = ("jnii", "nii", "mc2")
-_FASTEST = 1  # noise hardly compresses, and zeros do at any level
-CODECS: dict[str, Any] = {
-    "zlib": lambda: zlib.compressobj(_FASTEST),
-    "gzip": lambda: zlib.compressobj(_FASTEST, wbits=zlib.MAX_WBITS | 16),
-    "lzma": lambda: lzma.LZMACompressor(lzma.FORMAT_ALONE, preset=_FASTEST),
-}
+_FORMATS = ("jnii", "bnii", "nii", "mc2")
+# An earlier simulation says so within this many bytes.
+_HEAD = 1024
 
 
 class Wanted(NamedTuple):
@@ -37,6 +32,10 @@ class Wanted(NamedTuple):
     normalized: int  # 2 leaves the escaping light raw
     escaping: bool
 
+    @property
+    def is_jdata(self) -> bool:
+        return self.suffix in ("jnii", "bnii")
+
 
 def read_wanted(session: Section) -> Wanted:
     kind = session.text("OutputType", "x")
@@ -46,7 +45,9 @@ def read_wanted(session: Section) -> Wanted:
         raise unsupported(f"the output type {quoted(kind)}, {what},")
     suffix = session.text("OutputFormat", "jnii").lower()
     if suffix not in _FORMATS:
-        raise unsupported(f"the output format {quoted(suffix)} (use jnii, nii or mc2)")
+        raise unsupported(
+            f"the output format {quoted(suffix)} (use jnii, bnii, nii or mc2)"
+        )
     return Wanted(
         name=session.text("ID", "") or "default",
         folder=session.text("RootPath", ""),
@@ -56,6 +57,14 @@ def read_wanted(session: Section) -> Wanted:
         normalized=session.whole("DoNormalize", 0, 2, 1),
         escaping=session.switch("DoSaveRef", False),
     )
+
+
+def holds_a_scan(path: Path) -> bool:
+    """Whether it is a volume that no simulation wrote."""
+    with path.open("rb") as file:
+        start = file.read(_HEAD)
+    is_signed = b"Created by jaxmc" in start or b"Created by MCX" in start
+    return bool(start) and not (is_signed or is_simulated(start))
 
 
 def _slices(fields: Sequence[np.ndarray], interleaved: bool) -> Iterator[bytes]:
@@ -71,7 +80,7 @@ def write_fields(
     fields: Sequence[np.ndarray],
     wanted: Wanted,
     *,
-    spacing: float,
+    domain: Domain,
     seconds: float,
     interleaved: bool,
     codec: str,
@@ -79,8 +88,8 @@ def write_fields(
 ) -> None:
     """Writes float32 arrays `[x, y, z, gate]`, one for each source or pattern."""
     *voxels, gates = fields[0].shape
-    slices = _slices(fields, interleaved)
-    if wanted.suffix == "jnii":
+    slices, spacing = _slices(fields, interleaved), domain.spacing
+    if wanted.is_jdata:
         apart = [1, len(fields)] if len(fields) > 1 and not interleaved else []
         shape = [*voxels, gates, *(apart or [len(fields)])]
         steps = [spacing] * 3 + [seconds] + [1] * (len(shape) - 4)
@@ -90,24 +99,24 @@ def write_fields(
             "Description": f"{_QUANTITIES[wanted.quantity]}{raw}. {remark}",
             "Name": wanted.name,
         }
-        _write_jnii(file, slices, shape, "single", header, codec)
+        _write_jnii(file, slices, shape, "single", header, codec, wanted.suffix)
         return
     if wanted.suffix == "nii":
         shape, steps = [*voxels, gates * len(fields)], [spacing] * 3 + [seconds * 1e6]
-        file.write(nifti_header(shape, steps, fields[0].dtype))
+        file.write(nifti_header(shape, steps, fields[0].dtype, domain.placement))
     file.writelines(slices)
 
 
-def write_labels(
-    file: IO[bytes], labels: np.ndarray, suffix: str, spacing: float, codec: str
-) -> None:
-    slices = _slices([labels.astype(np.uint32)[..., None]], False)
-    if suffix == "jnii":
-        header = {"VoxelSize": [spacing] * 3, "Description": "labels"}
-        _write_jnii(file, slices, labels.shape, "uint32", header, codec)
-    else:
-        file.write(nifti_header([*labels.shape, 1], [spacing] * 4, np.dtype("u4")))
+def write_labels(file: IO[bytes], domain: Domain, suffix: str, codec: str) -> None:
+    assert domain.labels is not None
+    shape, steps = domain.labels.shape, [domain.spacing] * 4
+    slices = _slices([domain.labels.astype(np.uint32)[..., None]], False)
+    if suffix == "nii":
+        file.write(nifti_header([*shape, 1], steps, np.dtype("u4"), domain.placement))
         file.writelines(slices)
+    else:
+        header = {"VoxelSize": steps[:3], "Description": "labels"}
+        _write_jnii(file, slices, shape, "uint32", header, codec, suffix)
 
 
 def _write_jnii(
@@ -117,12 +126,13 @@ def _write_jnii(
     kind: str,
     header: dict[str, Any],
     codec: str,
+    suffix: str,
 ) -> None:
     document = {
         "_DataInfo_": {"JNIFTIVersion": "0.5", "Comment": "Created by jaxmc"},
         "NIFTIHeader": {
             "NIIHeaderSize": 348,
-            "Dim": shape,
+            "Dim": list(shape),
             "DataType": kind,
             "BitDepth": 32,
             "ScaleSlope": 1,
@@ -131,18 +141,7 @@ def _write_jnii(
             **header,
             "NIIFormat": "jnifti",
         },
-        "NIFTIData": {
-            "_ArrayType_": kind,
-            "_ArraySize_": shape,
-            "_ArrayOrder_": "c",  # for column-major
-            "_ArrayZipType_": codec,
-            "_ArrayZipSize_": math.prod(shape),
-            "_ArrayZipData_": "",
-        },
+        # That order is column-major.
+        "NIFTIData": annotated(slices, shape, kind, codec, _ArrayOrder_="c"),
     }
-    # The data go between the last two quotes, and so are never held as text.
-    start, _, end = json.dumps(document, indent="\t").rpartition('""')
-    stream = CODECS[codec]()
-    packed = b"".join([*map(stream.compress, slices), stream.flush()])
-    file.writelines([f'{start}"'.encode(), base64.b64encode(packed)])
-    file.write(f'"{end}\n'.encode())
+    (write_binary if suffix == "bnii" else write_text)(file, document)

@@ -1,5 +1,6 @@
 """The sources of MCX that no public one equals. `sources.py` checks their fields."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from ..._physics.directions import isotropic, normalize, on_circle, perpendiculars
 from ..._scene import AbstractSource, Geometry
+from ..._scene.discrete import Discrete
 from ..._scene.sources.focus import focused
 
 Ray = tuple[Array, Array]
@@ -103,6 +105,27 @@ class PencilArray(AbstractSource):
         along /= jnp.maximum(last, 1)
         offset = along[0] * self.edges[0] + along[1] * self.edges[1]
         from_center = offset - self.edges.sum(axis=0) / 2
+        return self.corner + offset, focused(self.direction, from_center, self.focus)
+
+
+class Brick(AbstractSource):
+    """A pattern that fills a box, with its voxels drawn from `cells`."""
+
+    n_uniforms: ClassVar[int] = 6
+    corner: Array
+    direction: Array
+    side: Array
+    image: Array
+    focus: Array | None
+    cells: Discrete | None = None
+
+    def _prepared(self, geometry: Geometry) -> "Brick":
+        return dataclasses.replace(self, cells=Discrete.of(self.image))
+
+    def sample(self, uniforms: Array, geometry: Geometry) -> Ray:
+        cell = (self.cells or Discrete.of(self.image)).sample(uniforms[:3])
+        offset = (jnp.stack(cell).astype(float) + uniforms[3:]) * self.side
+        from_center = offset - jnp.array(self.image.shape, float) * self.side / 2
         return self.corner + offset, focused(self.direction, from_center, self.focus)
 
 

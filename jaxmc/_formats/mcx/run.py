@@ -1,6 +1,8 @@
 """All that an MCX input says of the light."""
 
 import math
+import secrets
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from ..._checks import MOST_PHOTONS
 from ..._scene import Volume
 from .document import Files, Section, unsupported
 from .domain import Domain, read_domain
-from .sources import Lamp, read_lamps
+from .sources import Emitter, read_lamps
 
 LIGHT_SPEED = 299.792458  # mm/ns
 _SESSION_KEYS = (
@@ -22,10 +24,9 @@ _OUR_ORDER_OF_FACES = (0, 3, 1, 4, 2, 5)  # MCX's is -x, -y, -z, +x, +y, +z
 
 
 class Gates(NamedTuple):
-    """In ns. Photons end at `stop`, which may be inside the last gate."""
+    """In ns. Photons end with the last."""
 
     start: float
-    stop: float
     step: float
     number: int
 
@@ -36,7 +37,7 @@ class Gates(NamedTuple):
 
 class McxRun(NamedTuple):
     domain: Domain
-    lamps: list[Lamp]
+    lamps: list[Emitter]
     share_photons: bool  # the lamps are one source's patterns
     apart: bool  # each lamp has its own output
     n_photons: int
@@ -46,23 +47,40 @@ class McxRun(NamedTuple):
     faces: str  # r, a, m or c for each of -x, +x, -y, +y, -z, +z
     counts_approach: bool  # whether the clock runs before entry
     detectors: np.ndarray  # rows of a center and a radius, in mm
-    detects: bool  # by those, or by whole faces
+    detecting_faces: tuple[int, ...]
+
+    @property
+    def detects(self) -> bool:
+        return bool(len(self.detectors) or self.detecting_faces)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.lamps) if self.apart else 1
 
 
-def read_run(root: Section, files: Files, **volume_flags: Any) -> McxRun:
-    """Refuses what it can before it reads the volume."""
+def read_run(
+    root: Section,
+    files: Files,
+    check: Callable[[Sequence[int], int], None] = lambda shape, gates: None,
+    **volume_flags: Any,
+) -> McxRun:
+    """Refuses what it can before it reads the volume, whose shape `check` then sees."""
     session, optode = root.section("Session", {}), root.section("Optode")
     session.expect(_SESSION_KEYS)
     optode.expect("Source Detector")
     if not 0 <= (photons := session.number("Photons", 0)) <= MOST_PHOTONS:
         raise session.error("Photons", f"from 1 to {MOST_PHOTONS:.0e}")
     mismatch = session.switch("DoMismatch", True)
-    faces, faces_detect = _read_faces(session, mismatch)
+    faces, detecting_faces = _read_faces(session, mismatch)
     gates = _read_gates(root.section("Forward"))
-    domain = read_domain(root, files, **volume_flags)
+    domain = read_domain(
+        root, files, lambda shape: check(shape, gates.number), **volume_flags
+    )
 
     source = optode.section("Source")
-    lamps, share_photons = read_lamps(source, domain, files)
+    lamps, share_photons = read_lamps(
+        source, domain, files, session.number("MinEnergy", 0)
+    )
     if source.number("ID", 0) == -2:
         raise unsupported("launching from the detectors (Optode.Source.ID -2)")
     several = len(lamps) > 1 and not share_photons
@@ -80,17 +98,33 @@ def read_run(root: Section, files: Files, **volume_flags: Any) -> McxRun:
         faces=faces,
         counts_approach=True,
         detectors=detectors,
-        detects=faces_detect or len(detectors) > 0,
+        detecting_faces=detecting_faces,
     )
 
 
-def _read_faces(session: Section, mismatch: bool) -> tuple[str, bool]:
+def require_photons(run: McxRun) -> None:
+    if not 1 <= run.n_photons <= MOST_PHOTONS:
+        raise ValueError(f"Session.Photons or -n must be from 1 to {MOST_PHOTONS:.0e}")
+
+
+def read_seed(session: Section) -> int:
+    """One at or below 0 is drawn afresh."""
+    seed = math.floor(session.number("RNGSeed", -1))
+    return seed % 2**32 if seed > 0 else 1 + secrets.randbelow(2**31 - 1)
+
+
+def _read_faces(session: Section, mismatch: bool) -> tuple[str, tuple[int, ...]]:
     flags = session.text("BCFlags", "").lower()
     kinds, detecting = flags[:6].ljust(6, "_"), flags[6:]
     if set(kinds) - set("_ramc") or set(detecting) - set("01") or len(detecting) > 6:
         raise session.error("BCFlags", "six of _ r a m c, then up to six of 0 and 1")
     kinds = kinds.replace("_", "r" if mismatch else "a")
-    return "".join(kinds[i] for i in _OUR_ORDER_OF_FACES), "1" in detecting
+    faces = (
+        i
+        for i, theirs in enumerate(_OUR_ORDER_OF_FACES)
+        if detecting[theirs:][:1] == "1"
+    )
+    return "".join(kinds[i] for i in _OUR_ORDER_OF_FACES), tuple(faces)
 
 
 def _read_gates(forward: Section) -> Gates:
@@ -101,7 +135,7 @@ def _read_gates(forward: Section) -> Gates:
         raise forward.error("T1", "positive, and later than T0")
     if not (step > 0 and 0.5 <= (stop - start) / step <= _MOST_GATES):
         raise forward.error("Dt", f"such that T1 - T0 holds 1 to {_MOST_GATES:,} gates")
-    return Gates(start, stop, step, math.floor((stop - start) / step + 0.5))
+    return Gates(start, step, math.floor((stop - start) / step + 0.5))
 
 
 def _read_detectors(optode: Section, domain: Domain) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import as_floats
 from ..._scene import AbstractExitTally, AbstractSource, Volume
-from .document import Files, Section, note, parse, unsupported
+from .document import Files, Section, note, unsupported
+from .inp import parse_file
 from .run import McxRun, as_volume, read_run
-from .tallies import Spheres
+from .tallies import detectors_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,7 +23,8 @@ class McxScene:
             Label 0 is its `outside`.
         sources: A list, with one source for each position or each pattern.
         weights: The share of the power that MCX gives each source.
-        detectors: A tally with a bin for each detector, or None if there are none.
+        detectors: A tally with a bin for each detector, and a last one for all faces
+            that detect; or None if there are neither.
         labels: The voxels' labels, or None for a volume of floats.
         gates: The edges of the time gates in ns, for `TimeResolved`.
         n_photons: The number of photons that the file asks for.
@@ -39,7 +40,7 @@ class McxScene:
 
 
 def read_mcx(path: str | os.PathLike[str]) -> McxScene:
-    """Reads an MCX input file (`.json`), and the files that it names.
+    """Reads an MCX input file (`.json` or `.inp`), and the files that it names.
 
     `simulate` applies Fresnel's law wherever the index changes. So for a file that
     turns reflection off, the medium has one index, inside and out. A warning tells of
@@ -71,25 +72,24 @@ def read_mcx(path: str | os.PathLike[str]) -> McxScene:
     """
     raw = Path(path).read_bytes()
     try:
-        run = read_run(Section("", parse(raw)), Files(Path(), Path(path).parent))
+        run = read_run(
+            Section("", parse_file(raw, Path(path))), Files(Path(), Path(path).parent)
+        )
         if {"m", "c"} & set(run.faces):
             raise unsupported("in a Volume, a mirror or cyclic face (Session.BCFlags)")
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
-    domain, detectors = run.domain, None
+    domain = run.domain
     maps = {
         name: np.broadcast_to(domain.properties[name], domain.outside.shape)
         for name in ("mua", "mus", "g")
     }
-    if len(run.detectors):
-        spheres = run.detectors[:, :3], run.detectors[:, 3]
-        detectors = Spheres(*(as_floats("Detector", part) for part in spheres))
     weights = np.array([lamp.power(run.share_photons) for lamp in run.lamps])
     return McxScene(
         medium=as_volume(domain, **maps, **_indices(run)),
         sources=[lamp.source for lamp in run.lamps],
         weights=weights / weights.sum(),
-        detectors=detectors,
+        detectors=detectors_of(run) if run.detects else None,
         labels=domain.labels,
         gates=run.gates.edges,
         n_photons=run.n_photons,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import check_voxels
+from ..limits import Check, check_voxels
 from ..text import quoted
 from .document import Section, shown
 
@@ -109,12 +109,17 @@ def _span(section: Section, key: str, low: float, high: float, swapped: bool) ->
 
 
 def paint(
-    shapes: Any, labels: np.ndarray | tuple[int, ...] | None, origin: float
+    shapes: Any,
+    labels: np.ndarray | tuple[int, ...] | None,
+    origin: float,
+    check: Check,
 ) -> np.ndarray:
     """A list of shapes, painted over some labels or over zeros of some shape."""
     if not isinstance(shapes, list):
         raise ValueError(f"Shapes must be a list, but is {shown(shapes)}")
     if isinstance(labels, tuple):
+        if not any(isinstance(tree, dict) and "grid" in tree for tree in shapes):
+            check(labels)
         labels = np.zeros(labels, np.uint16)
     elif labels is not None:
         labels = labels.astype(np.promote_types(labels.dtype, np.uint16))
@@ -130,7 +135,7 @@ def paint(
             corner = entry.numbers(name, 3)
         elif name == "Grid":
             grid = entry.section(name)
-            check_voxels(grid.path("Size"), size := grid.counts("Size", 3))
+            check_voxels(grid.path("Size"), size := grid.counts("Size", 3), check)
             labels = np.full(size, _tag(grid), np.uint16)
         elif labels is None:
             break

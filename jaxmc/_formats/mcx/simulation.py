@@ -6,14 +6,20 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._checks import as_floats
-from ..._scene import AbstractSource, TimeResolved, Volume
+from ..._count import PhotonCount
+from ..._records.job import PRIORITY, Recording
+from ..._scene import AbstractSource, Fluence, TimeResolved, Volume
 from ..._simulation import Status
-from ..._simulation.simulate import simulate_with
-from ..._transport.walk import Conventions
-from . import booking
+from ..._simulation.scene import Scene
+from ..._simulation.simulate import MAX_STEPS
+from ..._transport.devices import totals
+from ..._transport.walk import CUT, MISSED, Conventions
+from .booking import Booking
+from .detected import Collector, Detection, Photons
 from .document import note
 from .output import Wanted
 from .run import LIGHT_SPEED, McxRun, as_volume
@@ -27,6 +33,9 @@ class Result(NamedTuple):
     fields: list[np.ndarray]  # [x, y, z, gate], for each output
     absorbed: list[float]  # the share, of all sources together or of each pattern
     n_photons: int  # that entered
+    entered: float  # their weight, as MCX would launch them
+    normalizer: float  # the factor on the raw sums
+    photons: Photons | None
 
 
 class _Sums(NamedTuple):
@@ -41,7 +50,7 @@ class _Sums(NamedTuple):
     escaping: Any
 
 
-def count_bins(run: McxRun) -> int:
+def _count_bins(run: McxRun) -> int:
     """The voxels of all gates, for one source."""
     return run.domain.outside.size * run.gates.number
 
@@ -52,7 +61,7 @@ def photons_of_each(run: McxRun) -> list[int]:
     return [math.ceil(run.n_photons / len(run.lamps))] * len(run.lamps)
 
 
-def _conventions(run: McxRun) -> Conventions:
+def _conventions(run: McxRun, records: bool) -> Conventions:
     n = run.domain.properties["n"]
     # Fresnel's law costs time even where it has nothing to do.
     differ = bool(n.ndim or n != run.domain.n_outside)
@@ -63,72 +72,94 @@ def _conventions(run: McxRun) -> Conventions:
         cyclic_faces=tuple(i for i, kind in enumerate(run.faces) if kind == "c"),
         specular=run.specular and differ,
         n_of_approach=1.0 if run.counts_approach else 0.0,
-        horizon=as_floats("Forward.T1", LIGHT_SPEED * run.gates.stop),
+        # Readers work out a photon's weight from its paths alone.
+        roulette=not records,
+        horizon=as_floats("Forward.T1", LIGHT_SPEED * run.gates.edges[-1]),
     )
 
 
 def _tallies(run: McxRun, wanted: Wanted) -> list[Any]:
-    edges = np.minimum(run.gates.edges, run.gates.stop)
-    tallies = booking.tallies(edges if wanted.saved else edges[[0, -1]], LIGHT_SPEED)
+    edges = run.gates.edges if wanted.saved else run.gates.edges[[0, -1]]
+    tallies = [TimeResolved(Fluence(), edges=edges, c=LIGHT_SPEED)]
     if wanted.saved and wanted.escaping:
         escaping = VoxelEntered(run.domain.outside.shape)
         tallies.append(TimeResolved(escaping, edges=edges, c=LIGHT_SPEED))
     return tallies
 
 
+class _Setting(NamedTuple):
+    conventions: Conventions
+    medium: Volume
+    tallies: list[Any]
+    recording: Recording | None
+
+
 @eqx.filter_jit
 def _simulate_batch(
-    stream: np.ndarray,
-    scene: tuple[Conventions, Volume, list[Any]],
-    source: AbstractSource,
-    size: np.ndarray,
-) -> tuple[_Sums, jax.Array]:
-    conventions, medium, tallies = scene
+    stream: np.ndarray, setting: _Setting, source: AbstractSource, size: np.ndarray
+) -> tuple[_Sums, jax.Array, Any]:
+    """Also its status, and any log of detected photons with their number."""
+    conventions, medium, tallies, recording = setting
     seed, lamp, batch = stream
     key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), lamp), batch)
-    light = simulate_with(
-        conventions,
-        key,
-        medium,
-        source,
-        size,
-        tallies=tallies,
-        adjoint=booking.Booking(),
+    scene = Scene.of(medium, source, tallies, MAX_STEPS, None, conventions)
+    optics, setup, status = scene.started(key, PhotonCount.of(size))
+    exits = dict(setup.tallies)
+    job = Booking(exits, 0, exits.pop(0), recording)  # type: ignore[arg-type]
+    found = totals(job, setup.through(optics).walk, setup.forward_seed, setup.photons)
+    sums = _Sums(
+        launched=size.astype(float),
+        entered=size.astype(float) - found["fates"][MISSED],
+        specular=found["specular"][0],
+        absorbed=found["absorbed"][0],
+        truncated=found["fates"][CUT],
+        fluence=found["stays"] / setup.walk.geometry._cell_volumes,
+        escaping=found.get("1", 0.0),
     )
-    absorbed, fluence, *escaping = light.tallies
-    shares = _Sums(
-        launched=1.0,
-        entered=1 - light.missed,
-        specular=light.specular,
-        absorbed=absorbed,
-        truncated=light.truncated,
-        fluence=fluence,
-        escaping=escaping[0] if escaping else 0.0,
-    )
-    return jax.tree.map(lambda x: x * size.astype(float), shares), light.status
+    is_sound = jnp.isfinite(sums.absorbed + sums.specular + found["fates"].sum())
+    status = jnp.where(is_sound | (status != 0), status, int(Status.NOT_FINITE))
+    return sums, status, recording and (found["rows"], found["totals"][0, 0])
 
 
 def _simulate_lamp(
-    run: McxRun, scene: Any, seed: int, lamp: int, on_batch: Callable[[int], object]
+    run: McxRun,
+    setting: _Setting,
+    seed: int,
+    lamp: int,
+    kept: Collector | None,
+    on_batch: Callable[[int], object],
 ) -> _Sums:
     """Launches photons until enough have entered: MCX draws one that misses again."""
     wanted = photons_of_each(run)[lamp]
     # Set by the run alone, never by the clock, so that a seed gives one result.
     # A batch must be worth the cost of clearing and summing the grid.
-    most = max(min(run.n_photons // 20, 2_000_000), 100_000, count_bins(run) // 50)
+    most = max(min(run.n_photons // 20, 2_000_000), 100_000, _count_bins(run) // 50)
     sums: list[Any] = [0.0] * len(_Sums._fields)
     launched = entered = batch = 0
+    # Of one batch, so that its detected photons fill at most half of the log.
+    room = setting.recording.log.rows // 2 if setting.recording else 0
+    longest = room
     while launched < _MOST_DRAWS * wanted + 2**24 * (entered == 0):
         # A batch that would only make up for the noise in the misses is not run.
         if wanted - entered <= math.sqrt(wanted) * (0 < entered < launched):
             break
         draws = min((launched + 1) / (entered + 1), _MOST_DRAWS)
         size = min(math.ceil(min(most, wanted - entered) * draws), 2**30)
+        size = min(size, longest) if kept and kept.has_room(lamp) else size
         stream = np.array([seed, lamp, batch], np.uint32)
         source = run.lamps[lamp].source
-        parts, status = _simulate_batch(stream, scene, source, np.array(size, np.int32))
+        parts, status, log = _simulate_batch(
+            stream, setting, source, np.array(size, np.int32)
+        )
         if int(status) >= Status.MISSED:
             raise _failure(run, lamp, Status(int(status)))
+        if kept:
+            rows, seen = np.asarray(log[0]), round(float(log[1]))
+            longest = max(size * room // (seen + 100), room)
+            if kept.has_room(lamp) and np.count_nonzero(rows[:, PRIORITY]) < seen:
+                longest = size // 2
+                continue
+            kept.add(lamp, rows, seen)
         for i, part in enumerate(map(np.asarray, parts)):
             sums[i] += part if part.ndim else float(part)
         newly = round(float(parts.entered))
@@ -166,15 +197,25 @@ def simulate_run(
     seed: int,
     run: McxRun,
     wanted: Wanted,
+    detection: Detection | None = None,
     *,
     on_batch: Callable[[int], object] = lambda _: None,
 ) -> Result:
     """`on_batch` is told how many photons entered in each batch, as it ends."""
-    scene = _conventions(run), as_volume(run.domain), _tallies(run, wanted)
+    conventions, kept = (
+        _conventions(run, bool(detection)),
+        detection and Collector(run, detection),
+    )
+    recording = detection and detection.recording(run)
+    setting = _Setting(
+        conventions, as_volume(run.domain), _tallies(run, wanted), recording
+    )
     fields: list[np.ndarray] = []
     entering, absorbed, total = [], [], 0.0
     for number, lamp in enumerate(run.lamps):
-        sums = _simulate_lamp(run, scene, seed, number, on_batch)
+        sums = _simulate_lamp(run, setting, seed, number, kept, on_batch)
+        if kept:
+            kept.trim()
         _tell_of_losses(run, wanted, sums, lamp.image is not None)
         # What each of our photons stands for, of the weight that MCX would launch.
         weight = lamp.power(run.share_photons) * run.n_photons / sums.entered
@@ -197,13 +238,22 @@ def simulate_run(
             whole = entering[number] if run.share_photons else entering[0] / len(fields)
             _normalize(field, run, wanted, whole)
     shares = [part / whole for part, whole in zip(absorbed, entering, strict=True)]
-    return Result(fields, shares, round(total))
+    first = entering[0] / (1 if run.share_photons else run.outputs)
+    factor = 1 / _divisor(run, wanted, first) if wanted.normalized else 1.0
+    whole = float(run.n_photons if run.share_photons else entering[0])
+    return Result(
+        fields, shares, round(total), whole, factor, kept.photons() if kept else None
+    )
+
+
+def _divisor(run: McxRun, wanted: Wanted, weight: float) -> float:
+    area, seconds = run.domain.spacing**2, run.gates.step * 1e-9
+    return weight * {"x": area * seconds, "f": area, "e": 1}[wanted.quantity]
 
 
 def _normalize(field: np.ndarray, run: McxRun, wanted: Wanted, weight: float) -> None:
-    area, seconds = run.domain.spacing**2, run.gates.step * 1e-9
-    divisor = weight * {"x": area * seconds, "f": area, "e": 1}[wanted.quantity]
-    np.divide(field, divisor, out=field, where=wanted.normalized == 1 or field > 0)
+    chosen = wanted.normalized == 1 or field > 0
+    np.divide(field, _divisor(run, wanted, weight), out=field, where=chosen)
 
 
 def _tell_of_losses(run: McxRun, wanted: Wanted, sums: _Sums, is_image: bool) -> None:

@@ -23,8 +23,8 @@ from ..._scene.geometry import ON_PLANE
 from ..text import quoted
 from .document import Files, Section, unsupported
 from .domain import Domain
-from .images import MOST_PIXELS, fringes, read_patterns
-from .rays import AsBorn, Fan, Line, PencilArray, Sector, SkewSlit
+from .images import MOST_PIXELS, fringes, pixels_of, read_patterns
+from .rays import AsBorn, Brick, Fan, Line, PencilArray, Sector, SkewSlit
 
 _KEYS = (
     "Type Pos Dir Param1 Param2 Weight Pattern SrcNum ID Frequency AngleInverseCDF "
@@ -34,7 +34,7 @@ _NUDGE = 1e-4  # voxels: far below any noise, and far above float32's rounding
 _PARALLEL = 1e-6  # the sine below which float32 cannot tell two directions apart
 
 
-class Lamp(NamedTuple):
+class Emitter(NamedTuple):
     """A source, and the weight that MCX's photons start with."""
 
     source: AbstractSource
@@ -182,10 +182,12 @@ _EVEN: dict[str, _Maker] = _UNFOCUSED | {
     "pencilarray": _pencil_array,
     "slit": _slit,
 }
-_IMAGES = ("pattern", "fourier", "fourierx", "fourierx2d")
+_IMAGES = ("pattern", "pattern3d", "fourier", "fourierx", "fourierx2d")
 
 
 def _projected(kind: str, row: _Row, image: np.ndarray) -> AbstractSource:
+    if kind == "pattern3d":
+        return Brick(*_arrays(*row[:2], row.spacing, image, row.focus))
     edge1, edge2 = row.edges
     if kind.startswith("fourierx"):
         edge2 = np.cross(row.direction, _unit(edge1, "Param1"))
@@ -194,13 +196,19 @@ def _projected(kind: str, row: _Row, image: np.ndarray) -> AbstractSource:
     return Pattern(corner, edge1, edge2, direction, image=image, focus=row.focus)
 
 
+def _above(image: np.ndarray, least: float) -> np.ndarray:
+    """MCX launches no photon that is too faint to walk."""
+    if image.max() <= least:
+        raise ValueError("no pixel is brighter than Session.MinEnergy")
+    return np.where(image > least, image, np.float32(0))
+
+
 def _as_born(position: np.ndarray) -> np.ndarray:
-    """To MCX a point on a wall is in the voxel above it, and not on any surface."""
+    """To MCX a point on or near a wall is within a voxel, and not on any surface."""
     wall = np.rint(position)
     margin = _NUDGE + 2 * ON_PLANE * abs(wall)
-    return np.where(
-        (position >= wall) & (position < wall + margin), wall + margin, position
-    )
+    side = np.where(position.astype(np.float32) >= wall, 1, -1)
+    return np.where(abs(position - wall) < margin, wall + side * margin, position)
 
 
 def _read_rows(source: Section) -> list[np.ndarray]:
@@ -221,8 +229,8 @@ def _read_rows(source: Section) -> list[np.ndarray]:
 
 
 def read_lamps(
-    source: Section, domain: Domain, files: Files
-) -> tuple[list[Lamp], bool]:
+    source: Section, domain: Domain, files: Files, least_weight: float
+) -> tuple[list[Emitter], bool]:
     """The sources, and whether they are patterns that share their photons in MCX."""
     source.refuse(
         AngleInverseCDF="a tabulated launch angle",
@@ -233,9 +241,11 @@ def read_lamps(
     if kind not in _EVEN and kind not in _IMAGES:
         raise unsupported(f"the source type {quoted(kind)}")
     positions, directions, firsts, seconds = _read_rows(source)
-    patterns = (
-        read_patterns(source, firsts, seconds, files) if kind == "pattern" else []
-    )
+    patterns = []
+    if kind.startswith("pattern"):
+        patterns = read_patterns(
+            source, pixels_of(source, kind, firsts, seconds), files
+        )
     if not patterns and source.whole("SrcNum", 0, 1e6, 1) > 1:
         raise source.error("SrcNum", "1, unless the source is a pattern")
     if len(patterns) > 1 and len(positions) > 1:
@@ -259,6 +269,9 @@ def read_lamps(
             images: list[Any] = [*patterns] or [None]
             if kind.startswith("fourier"):
                 images = [fringes(kind, row.first, row.second)]
+            weight = float(position[3]) or 1.0
+            if len(images) == 1 and images[0] is not None and least_weight > 0:
+                images = [_above(images[0], least_weight / weight)]
             for image in images:
                 pixels += 0 if image is None else image.size
                 if pixels > MOST_PIXELS:
@@ -268,7 +281,7 @@ def read_lamps(
                 )
                 if kind not in _UNFOCUSED and not lengths[i] > -math.inf:
                     made = AsBorn(made, "lambertian" if lengths[i] < 0 else "isotropic")
-                lamps.append(Lamp(made, row.position, float(position[3]) or 1.0, image))
+                lamps.append(Emitter(made, row.position, weight, image))
         except ValueError as error:
             number = f" {i + 1}" * (len(positions) > 1)
             raise ValueError(f"{source.name}{number} ({kind}): {error}") from None

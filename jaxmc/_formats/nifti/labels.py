@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import check_voxels
+from ..limits import Check, check_voxels
+from .placement import Placement
 
-_MILLIMETERS = {0: 1.0, 1: 1e3, 2: 1.0, 3: 1e-3}  # by code: none, m, mm, micrometers
 _LONGEST_HEADER = 540  # NIfTI-2's
 _LAST_OFFSET = 2**26  # extensions are notes, of kilobytes as a rule
 _MOST_LABEL = 2**24  # float32 holds each whole number up to here
@@ -29,7 +29,7 @@ def read_nifti(path: str | os.PathLike[str]) -> tuple[np.ndarray, tuple[float, .
 
     Returns:
         The labels, indexed by the file's own three axes, and a voxel's three sides
-        in mm. The file's orientation and origin are not applied.
+        in mm, by its affine if it has one. Its orientation and origin are not applied.
 
     Raises:
         ValueError: If the file is malformed, too large, or holds other than labels.
@@ -46,13 +46,20 @@ def read_nifti(path: str | os.PathLike[str]) -> tuple[np.ndarray, tuple[float, .
         )
         ```
     """
+    labels, placement = read_labels(path)
+    return labels, placement.sides
+
+
+def read_labels(
+    path: str | os.PathLike[str], check: Check | None = None
+) -> tuple[np.ndarray, Placement]:
     with open(path, "rb") as file:
         zipped = file.peek(2)[:2] == b"\x1f\x8b"
         stream = gzip.GzipFile(fileobj=file) if zipped else file
         try:
             header = _read_header(stream.read(_LONGEST_HEADER))
-            spacing = _spacing(header)
-            return as_labels(_read_voxels(stream, header)), spacing
+            placement = Placement.of(header)
+            return as_labels(_read_voxels(stream, header, check)), placement
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             cause = f"its compressed data are cut off or damaged ({error})"
         except ValueError as error:
@@ -77,21 +84,15 @@ def _read_header(start: bytes) -> Any:
     raise ValueError("it is not a NIfTI file, or is cut off in its header")
 
 
-def _spacing(header: Any) -> tuple[float, ...]:
-    unit = _MILLIMETERS.get(int(header["xyzt_units"]) % 8, math.nan)
-    sides = tuple(abs(float(side)) * unit for side in header["pixdim"][1:4])
-    if not all(0 < side < math.inf for side in sides):
-        raise ValueError(f"its voxel size must be positive, but is {sides} mm")
-    return sides
-
-
-def _read_voxels(stream: io.BufferedIOBase, header: Any) -> np.ndarray:
+def _read_voxels(
+    stream: io.BufferedIOBase, header: Any, check: Check | None
+) -> np.ndarray:
     """Not left to nibabel, which would accept a file longer than it declares."""
     ndim, *counts = map(int, header["dim"])
     if not 3 <= ndim <= 7 or any(count != 1 for count in counts[3:ndim]):
         raise ValueError(f"labels need 3 axes, but its shape is {counts[:ndim]}")
     shape = counts[:3]
-    check_voxels("its header", shape)
+    check_voxels("its header", shape, check)
     try:
         dtype = header.get_data_dtype()
     except KeyError:

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from ..._checks import NONNEGATIVE, RISING, Rule, as_row, as_shaped
 from ..._physics.directions import normalize
-from ..discrete import Discrete
-from ..geometry import Geometry, RoundAxis, look_up
+from ..discrete import Discrete, Row
+from ..geometry import Geometry, RoundAxis
 from .base import DOWN, SOME_LIGHT, AbstractSource
 from .beams import _Beam
 
@@ -73,7 +73,9 @@ class Lamp(_Beam):
         edges = jnp.interp(steps, jnp.arange(gaps + 1, dtype=float), self.angles)
         middles, widths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
         powers = jnp.interp(middles, self.angles, self.intensity) * jnp.sin(middles)
-        return _Cones(self, Discrete.of(powers * widths), 2 * jnp.sin(edges / 2) ** 2)
+        return _Cones(
+            self, Discrete.of(powers * widths), Row(2 * jnp.sin(edges / 2) ** 2)
+        )
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
         return self._prepared(geometry).sample(uniforms, geometry)
@@ -83,14 +85,14 @@ class _Cones(AbstractSource):
     n_uniforms: ClassVar[int] = 5
     lamp: Lamp
     cones: Discrete
-    drops: Array  # 1 - cosine, at their edges
+    drops: Row  # 1 - cosine, at their edges
 
     def _anchor(self, geometry: Geometry) -> Array | None:
         return self.lamp._anchor(geometry)
 
     def sample(self, uniforms: Array, geometry: Geometry) -> tuple[Array, Array]:
         lamp, (cone,) = self.lamp, self.cones.sample(uniforms[:1])
-        low, high = look_up(self.drops, cone), look_up(self.drops, cone + 1)
+        low, high = self.drops.at(cone), self.drops.at(cone + 1)
         drop = jnp.minimum(low + uniforms[1] * (high - low), 2)
         across = lamp._across(jnp.sqrt(drop * (2 - drop)), uniforms[2])
         offset = lamp._across(lamp.radius * jnp.sqrt(uniforms[3]), uniforms[4])

@@ -1,5 +1,6 @@
 """A list of sources as one source, whose `member` a `vmap` can range over."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._checks import is_traced
+from ..discrete import Stackable
 from ..geometry import Geometry, RoundAxis
 from .base import AbstractSource, Emission
 
@@ -36,8 +38,9 @@ class Several(eqx.Module):
         places = []
         for number, given in enumerate(sources):
             source = given if geometry is None else given._prepared(geometry)
-            # A photon would copy a table out of a stack.
-            form = _form(source) if source is given else number
+            parts = jax.tree.leaves(source, lambda x: isinstance(x, Several))
+            is_nested = any(isinstance(x, Several) for x in parts)
+            form = number if is_nested else _form(source)
             group = groups.setdefault(form, [])
             places.append((list(groups).index(form), len(group)))
             group.append(source)
@@ -56,17 +59,28 @@ class Several(eqx.Module):
     def options(self, index: Array) -> tuple[tuple[AbstractSource, ...], Array]:
         """One of each kind, and which of them is this member."""
 
-        def take(stack: Array) -> Array:
-            return stack[jnp.minimum(self.row_of[index], len(stack) - 1)]
+        def take(stack: Any) -> Any:
+            if not isinstance(stack, Stackable):
+                return stack[jnp.minimum(self.row_of[index], len(stack) - 1)]
+            # A photon must not copy a table out of its stack.
+            return dataclasses.replace(stack, row=self.row_of[index])
 
-        each = (
-            eqx.combine(jax.tree.map(take, x.stacked), x.shared) for x in self.kinds
-        )
+        def member(kind: _Kind) -> AbstractSource:
+            if not jax.tree.leaves(kind.stacked):
+                return kind.shared
+            own = jax.tree.map(take, kind.stacked, is_leaf=_is_table)
+            return eqx.combine(own, kind.shared, is_leaf=_is_table)
+
+        each = map(member, self.kinds)
         return tuple(each), self.kind_of[index]
 
     def member(self, index: Array) -> AbstractSource:
         candidates, which = self.options(index)
         return candidates[0] if len(candidates) == 1 else _OneOf(candidates, which)
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, Stackable)
 
 
 def _form(source: AbstractSource) -> Any:

@@ -7,12 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._checks import FINITE, POSITIVE, Rule, as_floats, is_traced
 from ..._physics.directions import normalize
 from ..geometry import Geometry, RoundAxis
-from ..skin import touch
+from ..skin import nearest, touch
 from .base import TOP, AbstractExitTally, Detail, Event, Tally
 from .symmetry import Pair, covered_share, turn_toward, turned
 
@@ -246,7 +247,7 @@ class FibersOnSkin(AbstractExitTally):
         return self.tips.reshape(-1, 3), self.fibers._fibers[1]
 
     def _check_against(self, geometry: Geometry) -> Array:
-        return self.fibers._tilted_into(self.outward, self.touch)
+        return self.fibers._tilted_into(self.outward, self.touch.all())
 
     def _details(self, geometry: Geometry) -> list[Detail]:
         return self.fibers._details(geometry)
@@ -258,7 +259,11 @@ class FibersOnSkin(AbstractExitTally):
         seen, height = fibers._accepts(
             axis, apart, list(event.direction), geometry.n_above
         )
-        facing = sum(jnp.where(event.face // 2 == i, axis[..., i], 0) for i in range(3))
+        # On smooth skin, a face says only roughly where the light's own plane looks.
+        looks = axis if geometry._planes is None else self.outward
+        facing = sum(
+            jnp.where(event.face // 2 == i, looks[..., i], 0) for i in range(3)
+        )
         facing = jnp.where(event.face % 2 == 1, facing, -facing)
         # Skin may fall away by a radius across the core, and by a voxel on its steps.
         reach = fibers.radius + jnp.sqrt(sum(a.widths**2 for a in geometry._axes))
@@ -277,5 +282,25 @@ def _on_skin(fibers: FiberDetector, geometry: Geometry) -> FibersOnSkin:
         fibers,
         tips=found.position.reshape(given.shape),
         outward=-found.inward.reshape(given.shape),
-        touch=jnp.all(found.voxels_away <= _FURTHEST_FROM_SKIN),
+        touch=found.voxels_away <= _FURTHEST_FROM_SKIN,
     )
+
+
+def stray_fiber(given: FiberDetector, prepared: Tally, geometry: Geometry) -> str:
+    """Says which is the first that is off the surface, and by how far."""
+    on_skin = isinstance(prepared, FibersOnSkin)
+    touches = prepared.touch if on_skin else given._faces(geometry) >= 0  # type: ignore[attr-defined]
+    strays = np.flatnonzero(~np.asarray(touches))
+    point, size = (
+        np.asarray(given._fibers[0][strays[0]], float),
+        np.asarray(geometry.size),
+    )
+    if on_skin:
+        distance = np.linalg.norm(np.asarray(nearest(geometry, point[None])[0]) - point)
+    else:
+        beyond = np.maximum(-point, point - size)[-len(geometry.shape) :]
+        distance = np.linalg.norm(np.maximum(beyond, 0)) or -beyond.max()
+    name = f"position[{strays[0]}]" if given.shape else "position"
+    others = f", and {len(strays) - 1} more are off it" * (len(strays) > 1)
+    place = ", ".join(f"{x:g}" for x in point)
+    return f"{name}, ({place}), is {distance:.3g} from it{others}"

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..._checks import forbid_derivative
 from ..._scene import EmittingVolume, FrequencyResolved
 from ..._scene.tallies import Sees
+from ..._transport.devices import SECOND_DERIVATIVE
 from ..._transport.forward import Forward
 from ..._transport.walk import BOTTOM, SPENT, Optics
 from ..rule import AbstractAdjoint, Outputs, Run, walk_forward
@@ -50,7 +51,7 @@ class Diffusion(AbstractAdjoint):
         return _transport(optics, setup, rule=self)
 
     def _with_strengths(self, outputs: Outputs, setup: Run) -> Outputs:
-        if _diffuses_emission(setup):
+        if _diffuses_emission(setup, self):
             return outputs
         if self._guides:  # whose many products must not each walk photons
             message = "Diffusion has no derivative by the strengths of beams."
@@ -60,10 +61,14 @@ class Diffusion(AbstractAdjoint):
         return by_photons(outputs, setup, setup.backward_seed)
 
 
-def _diffuses_emission(setup: Run) -> bool:
+def _diffuses_emission(setup: Run, rule: Diffusion) -> bool:
     """Whether a change of the source's strengths is a source for the equation."""
-    has_stripes = any(map(is_striped, setup.tallies.values()))
-    return isinstance(setup.walk.source, EmittingVolume) and not has_stripes
+    # A table knows only the cells that the light has reached so far.
+    is_beyond = any(
+        is_striped(x) or (needs_table(x) and not rule._guides)
+        for x in setup.tallies.values()
+    )
+    return isinstance(setup.walk.source, EmittingVolume) and not is_beyond
 
 
 class DiffusionGuide(Diffusion):
@@ -240,12 +245,15 @@ def _transport_jvp(
     primals: tuple[Optics, Run], tangents: tuple[Optics, Run], *, rule: Diffusion
 ) -> tuple[Outputs, Outputs]:
     (optics, setup), (change, others) = primals, tangents
-    emission = others.strengths if _diffuses_emission(setup) else None
+    emission = others.strengths if _diffuses_emission(setup, rule) else None
     if emission is None and all(field is None for field in change):
         return _transport(optics, setup, rule=rule), Outputs(
             None, None, None, dict.fromkeys(setup.tallies)
         )
     setup = setup.through(optics)
+    setup = setup._replace(
+        strengths=forbid_derivative(setup.strengths, SECOND_DERIVATIVE)
+    )
     job = _job(setup, rule, tables=True)
     for tally in setup.tallies.values():
         require_derivative(tally, job, setup.walk)
