@@ -182,7 +182,7 @@ def skin(options: Any) -> None:
         ).tallies
 
     box = [0.1, 0.005, 0.5], [8.0, 1.5, 5.0]
-    made, table = seconds(lambda: jaxmc.tabulate(KEY, forward, *box, 4e7))
+    made, table = seconds(lambda: jaxmc.tabulate(KEY, forward, *box, 2e7))
     print(f"  {table} in {made:.0f} s")
 
     @jax.jit
@@ -197,7 +197,7 @@ def skin(options: Any) -> None:
 
     truth, direct = two_layers.TRUTH, jax.jit(forward)
     rows = enumerate(two_layers.optics(truth))
-    exact = np.stack([direct(jax.random.key(i + 1), x, 1_000_000) for i, x in rows])
+    exact = np.stack([direct(jax.random.key(i + 1), x, 500_000) for i, x in rows])
     spectra = np.random.default_rng(0).normal(exact, 0.02 * exact, (21, *exact.shape))
     times, fits = zip(*(seconds(partial(fit, x)) for x in spectra), strict=True)
     bars = np.array([[x.standard_error[0][k] / truth[k] for k in truth] for x in fits])

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ._internals.tracing import is_key, is_traced
+
 
 class Rule(NamedTuple):
     """A condition on values, written with operators that NumPy and JAX share."""
@@ -26,20 +28,6 @@ DIRECTION = Rule(
 )
 RISING = Rule(lambda x: x.size > 1 and (x[1:] > x[:-1]).all(), "two or more that rise")
 _SWAPPED = "Are two arguments swapped? The key comes first."
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_key(value: Any) -> bool:
-    is_array = isinstance(value, jax.Array)
-    return is_array and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def is_compiling() -> bool:
-    """Whether the caller is inside `jit`, `scan` or the like."""
-    return is_traced(jnp.add(0, 0))
 
 
 def require(name: str, value: Any, rule: Rule) -> None:

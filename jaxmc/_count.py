@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._internals.tracing import is_traced
+
 _WORD = 2**32
 # Far above any real count, and low enough that adding two cannot overflow.
 _LARGEST = 2**62
@@ -111,7 +113,7 @@ class PhotonCount(eqx.Module):
         return float(int(self))
 
     def __repr__(self) -> str:
-        if isinstance(self.low, jax.core.Tracer):
+        if is_traced(self.low):
             return "PhotonCount(traced)"
         return f"PhotonCount({np.asarray(self)})"
 

@@ -4,7 +4,7 @@ import os
 import jax
 import pytest
 
-from jaxmc._transport.tuning import keep_loops_rolled
+from jaxmc._internals.options import keep_loops_rolled
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

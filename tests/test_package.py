@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import pydoc
+import re
 import typing
 from pathlib import Path
 
@@ -26,7 +27,8 @@ ROOMS = [
     {"_transport"},
     {"_scene"},
     {"_physics"},
-    {"_archive", "_progress", "_checks", "_compiler", "_count"},
+    {"_archive", "_progress", "_checks", "_count"},
+    {"_internals"},
 ]
 FLOOR = {name: floor for floor, names in enumerate(ROOMS) for name in names}
 
@@ -52,7 +54,18 @@ def test_imports_point_one_way():
     assert ("_simulation", "_transport") in pairs
     assert not [(room, used) for room, used in pairs if FLOOR[used] <= FLOOR[room]]
     # Optax transformations know nothing of light.
-    assert {used for room, used in pairs if room == "_optimizers"} <= ROOMS[-1]
+    basic = ROOMS[-2] | ROOMS[-1]
+    assert {used for room, used in pairs if room == "_optimizers"} <= basic
+
+
+def test_one_room_leans_on_the_internals_of_jax():
+    inner = r"jax\.(_src|core|extend|interpreters|experimental)|\bxla_\w+|\.eqns\b"
+    rooms = {
+        path.relative_to(SOURCE).parts[0]
+        for path in SOURCE.rglob("*.py")
+        if re.search(inner, path.read_text("utf-8"))
+    }
+    assert rooms == {"_internals"}
 
 
 def signature(function):

@@ -12,7 +12,8 @@ from typing import NoReturn
 import jax
 
 from .. import __version__
-from .._transport.tuning import keep_loops_rolled, use_all_cores
+from .._internals.options import keep_loops_rolled
+from .._transport.tuning import use_all_cores
 from . import check, demo, mcml, mcx, paper
 from .cache import use_compilation_cache
 

@@ -5,11 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._problem.jaxprs import equations, rewritten
+from .._internals.jaxprs import (
+    as_function,
+    lacks_forward_mode,
+    with_callbacks_in_turn,
+    with_custom_vjps,
+)
 from .._problem.model import NO_DERIVATIVE
 from .linear import Linear, Product
 
@@ -33,9 +37,7 @@ def has_forward_mode(function: Callable[..., Array], arguments: Sequence[Any]) -
     def push(key: Array, point: Array, n: Array) -> Array:
         return jax.jvp(lambda x: function(key, x, n), (point,), (point,))[1]
 
-    # This is how JAX marks the tangent of a `custom_vjp`, which it cannot lower.
-    program = jax.make_jaxpr(push)(*arguments)
-    return not any(x.primitive.name == "custom_lin" for x, _ in equations(program))
+    return not lacks_forward_mode(jax.make_jaxpr(push)(*arguments))
 
 
 def mode_of(function: Callable[..., Array], arguments: Sequence[Any]) -> Mode:
@@ -64,37 +66,20 @@ def linearized(function: Product, point: Array, mode: Mode) -> tuple[Array, Line
         # This runs once whatever in the backward pass does not need the cotangent.
         _, pull = jax.linearize(lambda row: backward(row)[0], jnp.zeros_like(value))
         return value, Linear(_transposed(pull, value), pull)
-    program = rewritten(jax.make_jaxpr(function)(point), _with_differences)
-    _, push = jax.linearize(lambda x: core.jaxpr_as_fun(program)(x)[0], point)
+    program = with_custom_vjps(jax.make_jaxpr(function)(point), _differenced)
+    _, push = jax.linearize(lambda x: as_function(program)(x)[0], point)
     return value, Linear(push, lambda row: backward(row)[0])
 
 
 def for_each(product: Product, vectors: Array) -> Array:
     """`jax.vmap`, in which a callback that says nothing else takes them in turn."""
-
-    def in_turn(equation: core.JaxprEqn) -> core.JaxprEqn | None:
-        if equation.params.get("vmap_method", "") is not None:
-            return None
-        return equation.replace(params=equation.params | {"vmap_method": "sequential"})
-
-    program = rewritten(jax.make_jaxpr(product)(vectors[0]), in_turn)
-    return jax.vmap(core.jaxpr_as_fun(program))(vectors)[0]
+    program = with_callbacks_in_turn(jax.make_jaxpr(product)(vectors[0]))
+    return jax.vmap(as_function(program))(vectors)[0]
 
 
 def _transposed(product: Product, like: Array) -> Product:
     transpose = jax.linear_transpose(product, like)
     return lambda vector: transpose(vector)[0]
-
-
-def _with_differences(equation: core.JaxprEqn) -> core.JaxprEqn | None:
-    if equation.primitive.name == "custom_jvp_call":
-        return equation  # What lies under it is never differentiated.
-    if equation.primitive.name != "custom_vjp_call":
-        return None
-    function = _differenced(core.jaxpr_as_fun(equation.params["call_jaxpr"]))
-    shapes = [x.aval for x in equation.invars]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def _differenced(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:

@@ -9,16 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks import (
-    FINITE,
-    NONNEGATIVE,
-    as_floats,
-    as_key,
-    halves,
-    is_compiling,
-    is_traced,
-    require,
-)
+from .._checks import FINITE, NONNEGATIVE, as_floats, as_key, halves, require
+from .._internals.tracing import is_compiling, is_traced
 
 
 def like_prediction(name: str, values: Any, prediction: Any) -> list[Array]:

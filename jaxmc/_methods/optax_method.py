@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._checks import as_count, is_traced
+from .._checks import as_count
 from .._count import PhotonCount, gradient_cost
+from .._internals.tracing import is_traced
 from .._optimizers import (
     AverageState,
     PreconditionState,

@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._internals.tracing import is_traced
+
 # Sample sizes are int32.
 LARGEST_SAMPLE_SIZE = 2_000_000_000
 
 
 def _real_number(name: str, value: Any) -> float:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise TypeError(f"`{name}` must be a concrete number, not a traced one.")
     array = np.asarray(value)
     if array.shape != () or array.dtype.kind not in "iuf":
@@ -40,7 +42,7 @@ def positive_number(name: str, value: Any) -> float:
 
 def positive_scalar(name: str, value: Any) -> jax.Array:
     """Like `positive_number`, but may be traced: a bad value then becomes NaN."""
-    if not isinstance(value, jax.core.Tracer):
+    if not is_traced(value):
         value = positive_number(name, value)
     scalar = jax.numpy.asarray(value, float)
     return jax.numpy.where(scalar > 0, scalar, math.nan)

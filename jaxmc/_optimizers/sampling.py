@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._internals.tracing import is_traced
+
 GradFn = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
 
 _Result = TypeVar("_Result")
@@ -95,7 +97,7 @@ def run_if(
     due: Array, function: Callable[..., _Result], *args: Any, otherwise: _Result
 ) -> _Result:
     """Returns `function(*args)` if `due`, at no cost if not."""
-    if not isinstance(due, jax.core.Tracer):
+    if not is_traced(due):
         # A bare loop would compile again at each call from an eager descent.
         return eqx.filter_jit(function)(*args) if due else otherwise
 

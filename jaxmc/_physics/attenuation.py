@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .arithmetic import at_most, once
+from .._internals.arithmetic import at_most, once
 from .series import exp_of_minus
 
 # Below this optical depth the closed forms cancel or are 0 / 0, and series take over.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .arithmetic import at_least, at_most, once
+from .._internals.arithmetic import at_least, at_most, once
 from .series import sine_of_pi_times
 
 Vector = tuple[Array, ...]

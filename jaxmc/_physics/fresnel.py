@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .arithmetic import at_least
+from .._internals.arithmetic import at_least
 
 
 def fresnel(cosine: Array, ratio: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .arithmetic import once
+from .._internals.arithmetic import once
 from .directions import Vector
 
 

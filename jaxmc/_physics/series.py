@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arithmetic import at_most
+from .._internals.arithmetic import at_most
 
 _LOG_2 = math.log(2)
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import FINITE, NONNEGATIVE, POSITIVE, Rule, as_floats, is_traced
+from .._checks import FINITE, NONNEGATIVE, POSITIVE, Rule, as_floats
+from .._internals.tracing import is_traced
 from .layout import Layout, as_doubles, numerics, rounded
 
 _PRESENT = Rule(FINITE.holds, "finite (leave missing values out with `mask`)")

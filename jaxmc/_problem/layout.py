@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import Rule, as_floats, is_traced, require
+from .._checks import Rule, as_floats, require
+from .._internals.tracing import is_traced
 
 
 class Layout:

@@ -1,7 +1,6 @@
 """What tracing the user's `forward` shows of it. This launches no photon."""
 
 import functools
-import math
 import re
 import warnings
 from collections.abc import Callable, Hashable
@@ -9,12 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._internals.jaxprs import arguments_read, named_entries
 from .._simulation.request import Request, Survey, requested
 from .._simulation.stand_in import CELLS, WALKS, StandIn
-from .jaxprs import equations
 from .unknowns import Unknowns
 
 Forward = Callable[[PRNGKeyArray, PyTree, Array], PyTree]
@@ -62,14 +60,13 @@ class Model:
         with requested(Request(StandIn(), survey=survey)):
             program, self.outputs = self._trace_in_order()
         self.simulations = survey.simulations
-        self.walks, self.cells = (_named_entries(program, x) for x in (WALKS, CELLS))
+        self.walks, self.cells = (named_entries(program, x) for x in (WALKS, CELLS))
         leaves = jax.tree.leaves(self.outputs)
         if not leaves or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
             raise TypeError(
                 f"`{self.name}` must return floating-point arrays, not {self.outputs}."
             )
-        _, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(leaves))
-        self.uses_key = used[0]
+        self.uses_key = arguments_read(program)[0]
         self._findings: dict[Hashable, Any] = {}
 
     def _trace(self, forward: Forward) -> tuple[Any, PyTree]:
@@ -143,13 +140,4 @@ def _report(error: Exception) -> None:
         f"it has a rule of your own, mend that. {type(error).__name__}: {error}",
         RuntimeWarning,
         stacklevel=2,
-    )
-
-
-def _named_entries(program: Any, name: str) -> int:
-    found: Any = equations(program)
-    return sum(
-        repeats * math.prod(equation.outvars[0].aval.shape)
-        for equation, repeats in found
-        if equation.primitive.name == "name" and equation.params["name"] == name
     )

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._checks import FINITE, NONNEGATIVE, as_floats, as_shaped, is_traced, require
+from .._checks import FINITE, NONNEGATIVE, as_floats, as_shaped, require
 from .._count import PhotonCount
+from .._internals.tracing import is_traced
 from .._losses import least_squares, poisson_loss
 from .data import Data
 from .model import Model

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import FINITE, Rule, as_floats, is_traced
+from .._checks import FINITE, Rule, as_floats
+from .._internals.tracing import is_traced
 from .layout import Layout, partition_unknowns, rounded
 
 _NUMBER = Rule(lambda x: x == x, "a number or infinite")

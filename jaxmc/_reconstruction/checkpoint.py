@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._internals.programs import Program, bits
 from .._methods import AbstractMethod
 from .._problem import Problem
 from .fit import FORMAT, Fit, pack, unpack
 from .loop import Carry
 from .migration import by_name, restored
-from .programs import Program, bits
 
 _PROGRAM = "`forward`, `penalty` or optimizer"
 

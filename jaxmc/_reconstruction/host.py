@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._internals.programs import Program
 from .._methods import AbstractMethod
 from .._problem import Problem
 from .._progress import progress_bar
@@ -16,7 +17,6 @@ from .._transport.idle_cores import mention_if_long
 from . import loop
 from .checkpoint import Checkpoint
 from .fit import Fit, History, covariance_of
-from .programs import Program
 from .status import status_and_message
 
 # About a second's walk, so that progress shows and Ctrl-C is heard.

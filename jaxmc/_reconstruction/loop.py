@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks import is_key
 from .._count import PhotonCount
+from .._internals.jaxprs import called
+from .._internals.tracing import is_key
 from .._methods import AbstractMethod, Losses, Outcome, Reason
 from .._problem import Problem
 
@@ -93,9 +94,7 @@ def advance(
         return ~has_ended(carry) & is_short & (carry.spent - first.spent < pause_after)
 
     def turn(loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        results = jax.core.eval_jaxpr(
-            traced.jaxpr, traced.consts, *jax.tree.leaves(loop[0])
-        )
+        results = called(traced, traced.consts, loop[0])
         carry, row = jax.tree.unflatten(jax.tree.structure(shapes), results)
         index = loop[0].losses.steps - first.losses.steps
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._archive import Arrays
 from .._count import PhotonCount
+from .._internals.programs import bits, like
 from .._methods import Losses
 from .._methods.state import State
 from .._methods.svd import MOST_UNKNOWNS
 from .._optimizers import PreconditionState
 from .fit import Fit
 from .loop import Carry
-from .programs import bits, like
 
 # The arrays of the memory of `precondition` in version 2: for few unknowns, and many.
 _OLD_MEMORY = 17, 19

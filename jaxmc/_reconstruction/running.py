@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Iterator
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._internals.tracing import is_plain
 from .._methods import AbstractMethod, GaussNewton, MatrixFree
 from .._problem import Problem
 from .._transport.devices import most_devices
@@ -36,7 +36,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
 ) -> Fit:
-    if not _is_plain():
+    if not is_plain():
         for name, value in (("checkpoint", checkpoint), ("progress", progress)):
             if value:
                 raise ValueError(
@@ -54,13 +54,6 @@ def run(
     for message in warnings_of(fit.status, fit.message):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return fit
-
-
-def _is_plain() -> bool:
-    """Whether no transformation is under way. A tracer could hide in any closure."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == jax.extend.core.get_opaque_trace_state()
 
 
 def _devices_that_fit(problem: Problem, method: AbstractMethod) -> int | None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import is_traced
+from .._internals.tracing import is_traced
 from .._methods import Outcome, Reason
 from .._problem import Problem
 

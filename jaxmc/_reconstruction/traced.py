@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._checks import forbid_derivative, is_traced
+from .._checks import forbid_derivative
 from .._count import PhotonCount
+from .._internals.jaxprs import called
+from .._internals.tracing import is_traced
 from .._methods import AbstractMethod
 from .._problem import Problem
 from . import loop
@@ -122,7 +124,7 @@ def _called_on_its_tracers(function: Callable[[], Any]) -> Any:
     def run(tracers: list[Any]) -> list[Any]:
         given = iter(tracers)
         constants = [next(given) if is_traced(x) else x for x in traced.consts]
-        return jax.core.eval_jaxpr(traced.jaxpr, constants)
+        return called(traced, constants)
 
     tracers = forbid_derivative(
         [x for x in traced.consts if is_traced(x)], _NO_DERIVATIVE

@@ -19,12 +19,11 @@ from .._checks import (
     as_key,
     as_photon_number,
     forbid_derivative,
-    is_compiling,
-    is_traced,
     require,
     require_type,
 )
 from .._count import PhotonCount
+from .._internals.tracing import is_compiling, is_traced
 from .._scene import AbstractSource, Medium
 from .._scene.tallies import Sees, Tally
 from .._simulation.light import Status, report

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import Rule, as_floats, is_traced
-from .._physics.arithmetic import at_least, at_most, once
+from .._checks import Rule, as_floats
+from .._internals.arithmetic import at_least, at_most, once
+from .._internals.tracing import is_traced
 from .geometry import THINNEST, search
 
 _SLACK = 2  # roundings by which even edges may differ from exact ones

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .geometry import look_up
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .planes import ON_SKIN, Plane
 
 # A point this close to a plane, relative to its coordinate, is on it. Float32 sums

@@ -10,15 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import (
-    NONNEGATIVE,
-    POSITIVE,
-    Checked,
-    Rule,
-    as_floats,
-    as_shaped,
-    is_traced,
-)
+from .._checks import NONNEGATIVE, POSITIVE, Checked, Rule, as_floats, as_shaped
+from .._internals.tracing import is_traced
 from .geometry import Axis, Geometry
 from .phase import AbstractPhaseFunction, HenyeyGreenstein
 

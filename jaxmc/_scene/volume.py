@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -21,9 +20,10 @@ from .._checks import (
     as_floats,
     as_shaped,
     forbid_derivative,
-    is_traced,
     require,
 )
+from .._internals.painting import now_unless_traced, paint
+from .._internals.tracing import eagerly, is_traced
 from .geometry import Axis, Geometry
 from .media import (
     ANISOTROPY,
@@ -35,7 +35,6 @@ from .media import (
     scalar_if_uniform,
     shapes_of,
 )
-from .painting import now_unless_traced, paint
 from .phase import AbstractPhaseFunction
 from .planes import FULL, VOID
 from .skin import nearest
@@ -79,7 +78,7 @@ def _spread(field: Array, shape: tuple[int, ...]) -> Array:
 def _skin_of(outside: Array, distance: Array | None) -> Skin | None:
     """None if the steps are all there is to it."""
     is_known = not is_traced((outside, distance))
-    with jax.core.eval_context() if is_known else nullcontext():
+    with eagerly(unless=not is_known):
         skin = (
             from_mask(outside) if distance is None else from_distance(outside, distance)
         )
@@ -349,7 +348,7 @@ class Volume(Medium):
                 "not traced. Call it before jit or vmap."
             )
         require("position", points, FINITE)
-        with jax.core.eval_context():
+        with eagerly():
             one, none = jnp.ones(()), jnp.zeros(self.shape, jnp.int8).ravel()
             body = self._with_skin(Geometry(self._axes(), one, one, one, none))
             found, inward = nearest(body, np.asarray(points).reshape(-1, 3))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import is_traced
+from .._internals.tracing import is_traced
 from .._scene import EmittingVolume, Medium
 from .._scene.geometry import look_up
 from .._transport.devices import run
@@ -72,6 +73,7 @@ class AdjointMC(AbstractPhotonRule):
     """
 
     order: int = eqx.field(static=True, default=0)
+    _reads_moments: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         whole = isinstance(self.order, int | np.integer)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._checks import as_count, as_key, as_photon_number, is_compiling, is_traced
+from .._checks import as_count, as_key, as_photon_number
+from .._internals.tracing import is_compiling, is_traced
 from .light import Light
 
 _Moments = tuple[PyTree, PyTree]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import is_traced
+from .._internals.tracing import is_traced
 
 # Ordinary glass traps a little grazing light.
 _WORTH_A_WARNING = 1e-5

@@ -1,22 +1,24 @@
 """Rules whose derivatives walk photons: one walk pushes forward, another pulls back."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from .._internals.linear_map import linear_map, spoiled_by
 from .._transport.devices import on_devices_of_run
 from .._transport.forward import Forward
 from .._transport.walk import Optics
-from .linear_map import linear_map, spoiled_by
 from .rule import AbstractAdjoint, Outputs, Run, walk_forward
 from .strengths import by_photons
 
 
 class AbstractPhotonRule(AbstractAdjoint):
     """The light's derivative by the optics, in both modes."""
+
+    _reads_moments: ClassVar[bool] = False
 
     @property
     def _order(self) -> int:
@@ -66,7 +68,8 @@ def _transport_jvp(
     rule._require(changed_fields(change))
     like = outputs._replace(specular=None)  # the optics do not change it
     change = on_devices_of_run(setup.walk, change)
-    return outputs, linear_map(_push, _pull, change, like, (rule, setup, sums["track"]))
+    moments = sums["track"] if rule._reads_moments else None
+    return outputs, linear_map(_push, _pull, change, like, (rule, setup, moments))
 
 
 def _push(change: Optics, like: Outputs, rest: Any) -> Outputs:

@@ -1,6 +1,5 @@
 """Checks the arguments of a simulation, and puts them in the walk's form."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -18,12 +17,12 @@ from .._checks import (
     Rule,
     as_shaped,
     forbid_derivative,
-    is_traced,
     is_valid,
     require,
     require_type,
 )
-from .._compiler import options_for_one_use
+from .._internals.options import options_for_one_use
+from .._internals.tracing import eagerly, is_traced
 from .._scene import AbstractSource, Combined, Medium
 from .._scene.geometry import Geometry
 from .._scene.media import MOST_CELLS
@@ -72,8 +71,7 @@ def _fixed_but_for_strengths(name: str, source: AbstractSource) -> AbstractSourc
 
 def _now_if_concrete(function: Callable[..., Any], *arguments: Any) -> Any:
     """Evaluates at once if it can, even under `jit`, so that a fault can be raised."""
-    concrete = not is_traced(arguments)
-    with jax.core.eval_context() if concrete else contextlib.nullcontext():
+    with eagerly(unless=is_traced(arguments)):
         return function(*arguments)
 
 
@@ -141,7 +139,7 @@ def _fit_tally(tally: Tally, box: Geometry, sources: int) -> tuple[Tally, Array 
     if is_traced(fits):
         return tally, valid & fits
     if not fits:
-        with jax.core.eval_context():
+        with eagerly():
             which = stray_fiber(given._steady, tally._steady, box)
         raise ValueError(
             f"`tallies`: each `position` of a {name} must be on the medium's surface, "

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._count import PhotonCount
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
+from .._internals.batching import any_in_this_lane
 from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
-from .._transport.batching import any_in_this_lane
 from .._transport.devices import run
 from .._transport.forward import fly
 from .._transport.job import Deposits, Job

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._count import PhotonCount
+from .._internals.batching import vary_like
 from .._physics.streams import run_seeds
 from .._scene import Medium
 from .._scene.sources.several import Several
 from .._scene.tallies import Tally
-from .._transport.batching import vary_like
 from .._transport.walk import Conventions, Optics, Walk
 from .importance import as_importance, guide_of
 from .light import Status

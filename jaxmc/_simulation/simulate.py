@@ -66,7 +66,9 @@ def _one_source(
     track, fates, specular, binned = outputs
 
     absorbed = jnp.sum(optics.mua * track)
-    broken = ~jnp.isfinite(absorbed + specular + fates.sum())
+    # What leaves does not depend on `track`, which is then skipped if nobody reads it.
+    exits_broken = ~jnp.isfinite(specular + fates.sum())
+    broken = exits_broken | ~jnp.isfinite(absorbed)
     ending = jnp.where(fates[CUT] > 0, int(Status.TRUNCATED), int(Status.OK))
     ending = jnp.where(broken, int(Status.NOT_FINITE), ending)
     light = Light(
@@ -81,7 +83,13 @@ def _one_source(
         status=jnp.where(status == 0, ending, status),
         tallies=[t._finish(binned[i], walk.geometry) for i, t in enumerate(tallies)],
     )
-    values, rest = eqx.partition(light, eqx.is_inexact_array)
+    inside = _spoiled((light.fluence, light.absorbed), broken)
+    light = _spoiled(light, exits_broken if adjoint._walks else broken)
+    return eqx.tree_at(lambda x: (x.fluence, x.absorbed), light, inside)
+
+
+def _spoiled(tree: Any, broken: Array) -> Any:
+    values, rest = eqx.partition(tree, eqx.is_inexact_array)
     spoiler = jnp.where(broken, jnp.nan, 1)
     return eqx.combine(
         jax.tree.map(lambda x: x * spoiler.astype(x.dtype), values), rest

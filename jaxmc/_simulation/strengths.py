@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._internals.linear_map import linear_map, spoiled_by
 from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
 from .._transport.devices import on_devices_of_run, run
@@ -20,7 +21,6 @@ from .._transport.job import Deposits, Job
 from .._transport.sums import Deposit
 from .._transport.walk import WALKING, Photon, Walk
 from .cotangents import tallies_read, worth_of_fate, worth_of_hits
-from .linear_map import linear_map, spoiled_by
 from .rule import Outputs, Run
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._scene.geometry import look_up
 from .._scene.tallies import Sees, Tally
 from .._transport.devices import run

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._archive import Format, decode_tree, encode_tree
-from .._checks import as_floats, as_shaped, is_traced
+from .._checks import as_floats, as_shaped
+from .._internals.tracing import is_traced
 from .._problem.layout import Layout, is_numbers
 from .chebyshev import basis, places_of
 

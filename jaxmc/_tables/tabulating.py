@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._checks import FINITE, as_count, as_key, is_compiling, is_traced
-from .._compiler import quick_options
+from .._checks import FINITE, as_count, as_key
+from .._internals.options import quick_options
+from .._internals.tracing import is_compiling, is_traced
 from .._problem import Forward, Layout, Model, Unknowns
 from .._progress import progress_bar
 from .chebyshev import basis, values_at

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._physics.directions import normalize
 from .._physics.streams import Stream, draw
 from .._scene import AbstractSource, Geometry

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._count import PhotonCount
-from .._physics.arithmetic import at_least, at_most, once
+from .._internals.arithmetic import at_least, at_most, once
+from .._internals.batching import vary_like
 from .._physics.streams import Purpose, open_stream, scramble, side_uniform
-from .batching import vary_like
 from .fate import SURVIVAL, judge
 from .job import Deposits, Job
 from .lane import (

@@ -9,18 +9,16 @@ import jax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .._checks import forbid_derivative, is_compiling, is_traced
+from .._checks import forbid_derivative
 from .._count import PhotonCount
+from .._internals.linear_map import SECOND_DERIVATIVE
+from .._internals.tracing import is_compiling, is_traced
 from .idle_cores import watch
 from .job import Job
 from .platforms import run_pool
 from .tuning import usable_cores
 from .walk import Walk
 
-SECOND_DERIVATIVE = (
-    "jaxmc supplies first derivatives of the light, but no second derivative. "
-    "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
-)
 # A core walks fewer in less time than it takes to start and to meet the others.
 _FEWEST_FOR_A_CORE = 128
 _FEW_PHOTONS = 2**18  # more fill the widest pool

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .faces import return_to_box
 from .interface import meet_interface, meet_plane

@@ -135,5 +135,7 @@ class Forward(Job):
             memory if photon.passage is None else memory + photon.passage.specular
         )
         deposits["fates"] = Deposit(jnp.where(fate < SPENT, fate, -1), photon.weight)
-        deposits["specular"] = Deposit(None, jnp.where(fate == WALKING, 0, specular))
+        specular = jnp.where(fate == WALKING, 0, specular)
+        is_sound = jnp.isfinite(photon.weight + photon.direction[-1])
+        deposits["specular"] = Deposit(None, jnp.where(is_sound, specular, jnp.nan))
         return memory, deposits

@@ -5,7 +5,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._physics.directions import Vector
 from .._physics.fresnel import fresnel, refract
 from .._scene.geometry import look_up

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._count import PhotonCount
+from .._internals.batching import vary_like
 from .._physics.streams import Stream, open_stream, scramble
 from .aim import aim
-from .batching import vary_like
 from .fate import judge
 from .job import Deposits, Job
 from .launch import launch

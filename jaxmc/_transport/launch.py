@@ -5,7 +5,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._physics.streams import Stream
 from .._scene import Geometry
 from .._scene.geometry import Axis, look_up

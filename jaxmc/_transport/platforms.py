@@ -4,20 +4,22 @@ Until then a run is one primitive, which holds a lane's moves as jaxprs. It also
 the float64 sums from transformations, which would cut them to 32 bits.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
-from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from .._count import PhotonCount
+from .._internals.batching import any_in_batch, vary_like
+from .._internals.deferred import deferred
+from .._internals.jaxprs import as_function, opened
+from .._internals.one_function import as_one_function, has_obstacles, is_switched_on
 from . import settings as choose
-from .batching import any_in_batch, vary_like
 from .branching import branching_moves
 from .job import Job
 from .lane import Moves, moves_of
@@ -25,7 +27,6 @@ from .log import Log, Rows
 from .pool import Pool, Settings, Share, Sums, empty_pool, has_work, narrowed, work
 from .sums import Sum
 from .walk import Walk
-from .whole import as_one_function, has_obstacles
 
 # One core walks fewer in less time than the devices would take to meet.
 _FEWEST_TO_SPLIT = 256
@@ -45,17 +46,8 @@ class _Plan(NamedTuple):
     batches: tuple[tuple[int, tuple[int | None, ...]], ...] = ()
 
 
-def _traced(function: Any, example: Any) -> tuple[Any, list[Any], Any]:
-    """A jaxpr whose first arguments are what `function` closes over, and those."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    constants = list(closed.consts)
-    opened = jax.make_jaxpr(partial(jax.core.eval_jaxpr, closed.jaxpr))
-    program = opened(constants, *jax.tree.leaves(example))
-    return program, constants, jax.tree.structure(shapes)
-
-
 def _call(program: Any, constants: list[Any], tree: Any, *arguments: Any) -> Any:
-    results = core.jaxpr_as_fun(program)(*constants, *jax.tree.leaves(arguments))
+    results = as_function(program)(*constants, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(tree, results)
 
 
@@ -71,7 +63,8 @@ def run_pool(
     count = vary_like(count, (job, walk, seed, count))
     build = moves_of if walk.guide is None else branching_moves
     moves, examples = build(job, walk, seed, count)
-    programs, constants, results = zip(*map(_traced, moves, examples), strict=True)
+    traces = (opened(f, *x) for f, x in zip(moves, examples, strict=True))
+    programs, constants, results = zip(*traces, strict=True)
     operands, tree = jax.tree.flatten((count, PhotonCount.of(skipped), constants))
     devices = math.prod(map(jax.lax.axis_size, mesh_axes))
     photons = walk.fixed_photons and walk.fixed_photons // devices
@@ -82,7 +75,7 @@ def run_pool(
     recorded = set(map(id, jax.tree.leaves(job)))
     steers = tuple(id(operand) not in recorded for operand in operands)
     plan = _Plan(tree, results, shapes, jnp.zeros(()).dtype, photons, mesh_axes, steers)
-    sums = _pool.bind(*operands, programs=programs, plan=plan)
+    sums = _pool(*operands, programs=programs, plan=plan)
     return {name: total for (name, _), total in zip(shapes, sums, strict=True)}
 
 
@@ -197,15 +190,11 @@ def _build(platform: str, operands: Sequence[Any], programs: Any, plan: _Plan) -
 
     if platform != "cpu":
         return traced(choose.for_gpu(plan.photons, members))
-    program = traced(choose.for_cpu(plan.photons, members))
-    if has_obstacles(program):
-        return traced(choose.for_cpu_in_parts(plan.photons, members))
-    return program
-
-
-def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
-    program = _build(platform, context.avals_in, **params)
-    return mlir.lower_fun(core.jaxpr_as_fun(program))(context, *operands)
+    if is_switched_on():
+        program = traced(choose.for_cpu(plan.photons, members))
+        if not has_obstacles(program):
+            return program
+    return traced(choose.for_cpu_in_parts(plan.photons, members))
 
 
 def _result_types(count: Any, *_: Any, programs: Any, plan: _Plan) -> Any:
@@ -218,22 +207,17 @@ def _result_types(count: Any, *_: Any, programs: Any, plan: _Plan) -> Any:
     return jax.make_jaxpr(zeros)(count).out_avals, effects
 
 
-def _batch(operands: Any, in_axes: Any, *, programs: Any, plan: _Plan) -> Any:
-    pairs = zip(operands, in_axes, strict=True)
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    plan = plan._replace(batches=(*plan.batches, (size, tuple(in_axes))))
-    return _pool.bind(*operands, programs=programs, plan=plan), [0] * len(plan.shapes)
+def _batched(size: int, axes: Any, *, programs: Any, plan: _Plan) -> dict[str, Any]:
+    plan = plan._replace(batches=(*plan.batches, (size, axes)))
+    return {"programs": programs, "plan": plan}
 
 
-def _evaluate(*operands: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(partial(_pool.bind, **params))(*operands)
+def _pruned(used: Sequence[bool], *, programs: Any, plan: _Plan) -> dict[str, Any]:
+    """A sum that nobody reads is never added up."""
+    plan = plan._replace(shapes=tuple(itertools.compress(plan.shapes, used)))
+    return {"programs": programs, "plan": plan}
 
 
-_pool = core.Primitive("jaxmc_pool")
-_pool.multiple_results = True
-_pool.def_impl(_evaluate)
-_pool.def_effectful_abstract_eval(_result_types)
-batching.primitive_batchers[_pool] = _batch
-mlir.register_lowering(_pool, partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_pool, partial(_lower, "gpu"))
+_pool = deferred(
+    "jaxmc_pool", build=_build, types=_result_types, batched=_batched, pruned=_pruned
+)

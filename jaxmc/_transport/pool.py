@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._count import PhotonCount
-from .._physics.arithmetic import once
-from .batching import any_in_batch, vary_like
+from .._internals.arithmetic import once
+from .._internals.batching import any_in_batch, vary_like
 from .job import Deposits
 from .lane import STEPS_PER_BLOCK, Lane, Moves, choose
 from .log import Log
@@ -80,6 +80,9 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
             (lanes._replace(photon=kept), state)
         )
 
+    def wanted(result: Any, deposits: Deposits) -> tuple[Any, Deposits]:
+        return result, {name: x for name, x in deposits.items() if name in sums}
+
     def add(sums: Sums, deposits: Deposits) -> Sums:
         return sums | {
             name: sums[name].add(deposits[name], in_turn=settings.adds_in_turn)
@@ -87,7 +90,7 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
         }
 
     def advance(state: Any, _: None) -> Any:
-        after = jax.vmap(moves.advance)(*state)
+        after = wanted(*jax.vmap(moves.advance)(*state))
         if not unrolled:
             return after[0], {name: x.stacked() for name, x in after[1].items()}
         # Or XLA would mix unrolled steps, and repeat much of each in the next.
@@ -103,7 +106,7 @@ def _block(moves: Moves, settings: Settings, pool: Pool) -> Pool:
         return state, add(carry[1], deposits)
 
     state, sums = jax.lax.fori_loop(0, STEPS_PER_BLOCK // steps, stretch, (state, sums))
-    lanes, deposits = jax.vmap(moves.settle)(lanes, *state)
+    lanes, deposits = wanted(*jax.vmap(moves.settle)(lanes, *state))
     return Pool(lanes, share, add(sums, jax.tree.map(lambda x: x[None], deposits)))
 
 

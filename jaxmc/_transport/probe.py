@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._internals.batching import vary_like
 from .._physics.streams import Stream, open_stream
 from .._scene import AbstractSource, Geometry, HenyeyGreenstein
 from .._scene.geometry import THINNEST, Axis, look_up
 from .aim import Ray, aim
-from .batching import vary_like
 from .launch import launch
 from .step import step
 from .walk import APPROACHING, NO_WALL, Optics, Photon, Walk

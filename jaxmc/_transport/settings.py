@@ -3,9 +3,9 @@
 `photons` is a device's count, if known, and `members` the size of any `vmap`.
 """
 
+from .._internals.options import loops_stay_rolled
 from .lane import STEPS_PER_BLOCK
 from .pool import Settings
-from .tuning import loops_stay_rolled
 
 # About half a second of a core's work: XLA lets a device wait 80 times as long.
 _STEPS_PER_ROUND = 2**25

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import at_least, at_most, once
+from .._internals.arithmetic import at_least, at_most, once
 from .._physics.attenuation import Decay
 from .._physics.directions import deflect
 from .._physics.series import log

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .adding import add_at_once, add_in_turn
+from .._internals.adding import add_at_once, add_in_turn
 
 
 class Deposit(NamedTuple):

@@ -1,4 +1,4 @@
-"""Settings of the whole process: a JAX device for each core, and XLA's unrolling."""
+"""Makes a JAX device of each core."""
 
 import functools
 import math
@@ -13,7 +13,6 @@ import jax
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The files that hold a quota and its period, in versions 2 and 1 of control groups.
 _QUOTA_FILES = [["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]]
-_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 
 
 def _control_groups() -> Iterator[Path]:
@@ -56,22 +55,6 @@ def chosen_devices() -> int | None:
     flags = os.environ.get("XLA_FLAGS", "")
     counts = re.findall(r"host_platform_device_count=(\d+)", flags)
     return int(counts[-1]) if counts else None
-
-
-def loops_stay_rolled() -> bool:
-    """Whether XLA was told not to unroll loops."""
-    return _NO_UNROLLING in os.environ.get("XLA_FLAGS", "")
-
-
-def keep_loops_rolled() -> None:
-    """Speeds up small runs and compiling. It must come before JAX starts.
-
-    It slows some other programs severalfold, so it is only for a process of our own.
-    """
-    flags, option = os.environ.get("XLA_FLAGS", ""), "--xla_backend_extra_options"
-    # XLA aborts on a flag that it does not know, and a later one may drop this.
-    if jax.__version_info__ < (0, 13) and option not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {option}={_NO_UNROLLING}"
 
 
 def use_all_cores() -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._physics.arithmetic import once
+from .._internals.arithmetic import once
 from .._physics.directions import Vector
 from .._physics.streams import Stream
 from .._scene import AbstractPhaseFunction, AbstractSource, Event, Geometry

@@ -10,16 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._checks import (
-    DIRECTION,
-    FINITE,
-    NONNEGATIVE,
-    POSITIVE,
-    Rule,
-    as_shaped,
-    is_traced,
-    require,
-)
+from .._checks import DIRECTION, FINITE, NONNEGATIVE, POSITIVE, Rule, as_shaped, require
+from .._internals.tracing import is_traced
 from .._scene.media import as_shape
 
 # In all elements: 400 MB.

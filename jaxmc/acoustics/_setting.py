@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import FINITE, POSITIVE, as_floats, as_row, as_shaped, is_traced, require
+from .._checks import FINITE, POSITIVE, as_floats, as_row, as_shaped, require
+from .._internals.tracing import is_traced
 
 
 class Setting(NamedTuple):

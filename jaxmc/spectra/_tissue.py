@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import FINITE, NONNEGATIVE, Rule, as_floats, is_traced, require
+from .._checks import FINITE, NONNEGATIVE, Rule, as_floats, require
+from .._internals.tracing import is_traced
 from . import _absorbers
 from ._absorbers import as_wavelengths, from_per_cm
 

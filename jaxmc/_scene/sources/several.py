@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._checks import is_traced
+from ..._internals.tracing import is_traced
 from ..discrete import Stackable
 from ..geometry import Geometry, RoundAxis
 from .base import AbstractSource, Emission

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._checks import FINITE, POSITIVE, Rule, as_floats, is_traced
+from ..._checks import FINITE, POSITIVE, Rule, as_floats
+from ..._internals.tracing import is_traced
 from ..._physics.directions import normalize
 from ..geometry import Geometry, RoundAxis
 from ..skin import nearest, touch

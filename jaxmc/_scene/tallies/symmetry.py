@@ -7,7 +7,7 @@ may count every photon on its ring, by the share of the ring that it covers.
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._physics.arithmetic import at_least, at_most, once
+from ..._internals.arithmetic import at_least, at_most, once
 from ..._physics.directions import turned_by
 from ..._physics.series import turns_of_haversine
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._transport.batching import vary_like
+from ..._internals.batching import vary_like
 
 # Tissue takes tens of turns, and tissue with clear cavities hundreds.
 _MOST_TURNS = 5000

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._transport.batching import vary_like
+from ..._internals.batching import vary_like
 from ..._transport.walk import Walk
 from .coefficients import Drive, Response, surface_resistance, transport_coefficient
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._transport.batching import vary_like
+from ..._internals.batching import vary_like
 from .stencil import Stencil, end_of
 
 

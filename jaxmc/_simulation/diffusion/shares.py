@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+from ..._internals.jaxprs import arguments_read
 from ..._scene import (
     Absorption,
     Event,
@@ -47,7 +47,7 @@ def _looks_sideways(tally: Tally, geometry: Geometry) -> bool:
         return jnp.asarray(tally.bin(Event(position, direction, face), geometry))
 
     program = jax.make_jaxpr(find)(jnp.zeros(3), jnp.zeros(3), jnp.int32(0))
-    return partial_eval.dce_jaxpr(program.jaxpr, [True])[1][-3]
+    return arguments_read(program)[0]
 
 
 def _obstacle(tally: Tally, job: Readings, walk: Walk) -> str | None:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._checks import POSITIVE, as_floats, is_traced, require
+from ..._checks import POSITIVE, as_floats, require
+from ..._internals.tracing import is_traced
 from ..._scene import Medium, TimeResolved
 from ..._scene.tallies import Tally
 from ..._transport.guide import Blocks, Guide

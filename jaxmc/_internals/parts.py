@@ -14,8 +14,8 @@ import jax
 import jax.extend.core as core
 from jax.interpreters import partial_eval
 
-from .._compiler import quick_options
-from .._problem.jaxprs import equations
+from .jaxprs import equations
+from .options import quick_options
 
 # About two seconds of compilation, against a tenth of a millisecond for each call.
 _EQUATIONS_OF_A_PART = 2000

@@ -14,9 +14,9 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from .._checks import is_key
-from .._problem.jaxprs import equations
+from .jaxprs import equations
 from .parts import compiled_in_parts
+from .tracing import is_key
 
 # Each takes tens of megabytes, and a notebook seldom turns between more.
 _MOST_PROGRAMS = 16

@@ -13,7 +13,10 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from .._transport.devices import SECOND_DERIVATIVE
+SECOND_DERIVATIVE = (
+    "jaxmc supplies first derivatives of the light, but no second derivative. "
+    "Use the Gauss-Newton matrix from jax.jacrev, or differences of gradients."
+)
 
 
 class _Plan(NamedTuple):

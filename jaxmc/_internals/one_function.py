@@ -1,5 +1,6 @@
 """Has XLA compile a loop as one CPU function, with no dispatch between its steps."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .._checks import is_key
+from .tracing import is_key
 
 # XLA fails on such a function if it holds a scatter, a sort or a call to a library.
 # These operations are known to need none.
@@ -29,6 +30,14 @@ _PLAIN = frozenset(
 )
 # From this size on, XLA hands a reduction of floats to a library.
 _LARGE_REDUCTION = 4096
+_SWITCH = "JAXMC_ONE_FUNCTION"
+
+
+def is_switched_on() -> bool:
+    setting = os.environ.get(_SWITCH) or "1"
+    if setting not in ("0", "1"):
+        raise ValueError(f"{_SWITCH} must be 0 or 1, not {setting!r}.")
+    return setting == "1"
 
 
 def _is_plain(equation: Any) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._checks import is_traced
+from .tracing import is_traced
 
 
 def now_unless_traced(labels: Array) -> AbstractContextManager[Any]:

@@ -1,0 +1,1 @@
+"""All that leans on JAX's internals or on how XLA compiles."""

@@ -1,0 +1,34 @@
+"""What is being traced, and how to step out of a trace."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(value: Any) -> bool:
+    is_array = isinstance(value, jax.Array)
+    return is_array and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def is_compiling() -> bool:
+    """Whether the caller is inside `jit`, `scan` or the like."""
+    return is_traced(jnp.add(0, 0))
+
+
+def is_plain() -> bool:
+    """Whether no transformation is under way. A tracer could hide in any closure."""
+    here = core.get_opaque_trace_state()
+    with eagerly():
+        return here == core.get_opaque_trace_state()
+
+
+def eagerly(unless: bool = False) -> AbstractContextManager[Any]:
+    """Within it, concrete values are computed at once, even under `jit`."""
+    return nullcontext() if unless else jax.core.eval_context()
