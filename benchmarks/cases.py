@@ -78,3 +78,26 @@ VOLUMES = {
     "volume_qpat": _vessel(),
 }
 GATED = _box(0, _TISSUE, reflects=False)._replace(gates=50)
+
+# Scalp, skull, clear fluid, gray and white matter: the depth where each begins, in mm.
+_HEAD_DEPTHS = 0, 5, 12, 14, 18
+HEAD_MUA = np.array([0, 0.019, 0.019, 0.004, 0.02, 0.08])
+
+
+def head_labels() -> np.ndarray:
+    """Ellipsoids in air, on the grid of the Colin27 atlas."""
+    shape = np.array([181, 217, 181])
+    axes = np.ogrid[tuple(map(slice, shape))]
+    labels = np.zeros(shape, np.uint8)
+    for depth in _HEAD_DEPTHS:
+        pairs = zip(axes, shape, strict=True)
+        labels += sum(((x - n // 2) / (n // 2 - 4 - depth)) ** 2 for x, n in pairs) < 1
+    return labels
+
+
+def head(labels: np.ndarray, mua: object = HEAD_MUA) -> jaxmc.Volume:
+    mus = np.array([0, 7.8, 7.8, 0.009, 9, 40.9])
+    g = np.array([0, 0.89, 0.89, 0.89, 0.89, 0.84])
+    return jaxmc.Volume.from_labels(
+        labels, spacing=1.0, mua=mua, mus=mus, g=g, n=1.37, outside=0
+    )

@@ -9,6 +9,8 @@ import jax
 import jax.extend.core as core
 from jax.interpreters import partial_eval
 
+from .tracing import eagerly
+
 
 def equations(program: Any, repeats: int = 1) -> Iterator[tuple[core.JaxprEqn, int]]:
     """Each equation at any depth, and how often the scans around it repeat it."""
@@ -111,3 +113,26 @@ def with_custom_vjps(program: Any, replace: Callable[[Any], Any]) -> Any:
         return equation.replace(primitive=call.primitive, params=call.params)
 
     return _rewritten(program, change)
+
+
+def with_free_numbers(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls it with its plain floats as arrays, which a `Program` takes as arguments.
+
+    JAX would write them into the program, and so another value would compile again.
+    Those inside a `jit`, a loop or a `cond` stay as they are.
+    """
+    closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+    program, numbers = closed.jaxpr, {}
+
+    def free(x: Any) -> Any:
+        if not isinstance(x, core.Literal) or x.aval.dtype.kind != "f":
+            return x
+        numbers[name := core.Var(x.aval)] = x.val
+        return name
+
+    changed = [x.replace(invars=list(map(free, x.invars))) for x in program.eqns]
+    program = program.replace(constvars=[*program.constvars, *numbers], eqns=changed)
+    with eagerly():
+        arrays = jax.device_put(list(numbers.values()))
+    results = jax.core.eval_jaxpr(program, [*closed.consts, *arrays])
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

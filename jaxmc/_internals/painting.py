@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .tracing import is_traced
+from .tracing import is_traced, unfolded
 
 
 def now_unless_traced(labels: Array) -> AbstractContextManager[Any]:
@@ -27,6 +27,7 @@ def paint(column: Array, rows: Array) -> Array:
     if not is_traced(column):
         with now_unless_traced(rows):
             return column.at[rows].get(mode="fill")
+    rows = unfolded(rows)
     flat = rows.ravel()
     column = jnp.where(flat[0] < 0, 0, column)  # so it varies over a mesh as they do
     painted = _linear.bind(column, flat, tissues=len(column), sums=False)

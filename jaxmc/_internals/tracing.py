@@ -7,6 +7,9 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 
+# XLA folds about a million numbers a second for each operation.
+_MOST_TO_FOLD = 2**14
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -32,3 +35,14 @@ def is_plain() -> bool:
 def eagerly(unless: bool = False) -> AbstractContextManager[Any]:
     """Within it, concrete values are computed at once, even under `jit`."""
     return nullcontext() if unless else jax.core.eval_context()
+
+
+def unfolded(tree: Any) -> Any:
+    """Hides large constants from XLA, which would compute with them as it compiles."""
+
+    def hide(leaf: Any) -> Any:
+        is_large = isinstance(leaf, jax.Array) and leaf.size > _MOST_TO_FOLD
+        hides = is_large and not is_traced(leaf)
+        return jax.lax.optimization_barrier(leaf) if hides else leaf
+
+    return jax.tree.map(hide, tree)

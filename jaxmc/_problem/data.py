@@ -1,6 +1,5 @@
 """The data, and what is known of their noise."""
 
-import math
 from typing import Any
 
 import jax
@@ -15,17 +14,27 @@ from .layout import Layout, as_doubles, numerics, rounded
 _PRESENT = Rule(FINITE.holds, "finite (leave missing values out with `mask`)")
 _COUNTS = Rule(NONNEGATIVE.holds, "counts, which are not negative")
 _BOOLEAN = Rule(lambda x: (x == 0) | (x == 1), "true or false")
+# So few get a dense Jacobian by default, which spare places must not cost them.
+_FEW_DATA = 512
+_LEAST_ROOM = 16
+
+
+def _room(length: int, count: int) -> int:
+    """`length`, halved while `count` fit, so that most masks give the same shapes."""
+    while length // 2 >= max(count, _LEAST_ROOM):
+        length //= 2
+    return length
 
 
 class Data:
     """The data as one real vector.
 
-    A complex leaf gives its real parts, then its imaginary parts. Data that are known
-    to be left out take no place. Each leaf is divided by a power of two near its
-    largest value, so that squares stay within float32 whatever the user's units.
+    A complex leaf gives its real parts, then its imaginary parts. Each leaf is divided
+    by a power of two near its largest value, so that squares stay within float32
+    whatever the user's units.
 
     Attributes:
-        values: The data, and zero where a traced `mask` leaves them out.
+        values: The data, and zero in those places of left-out data that remain.
         used: False in those places.
         root: The square roots of the weights; of plain ones, if none were given.
         is_relative: Whether neither `noise` nor `weights` was given.
@@ -75,7 +84,7 @@ class Data:
             layout.require("data", real, _COUNTS)
         self.given = used, [real, *[imaginary] * any(self._complex)], squares
 
-        self._keep(self._joined(used, used))
+        self._keep(used)
         values = self._kept(self._joined(real, imaginary))
         unit = self._units(values)
         self._unit = as_floats("data", unit)
@@ -142,15 +151,26 @@ class Data:
         return numerics(parts).concatenate(parts)
 
     def _keep(self, used: Any) -> None:
-        kept = np.ones(len(used), bool) if is_traced(used) else used
+        kept = np.ones(self.layout.size, bool) if is_traced(used) else used
+        leaves = [kept[leaf] for leaf in self.layout.slices]
+        counts = [int(x.sum()) for x in leaves]
+        rooms = list(map(_room, map(len, leaves), counts))
+        parts = [1 + is_complex for is_complex in self._complex]
+        if np.dot(counts, parts) <= _FEW_DATA < np.dot(rooms, parts):
+            rooms = counts
+        # Data that are left out fill the room that the others leave.
+        pairs = zip(leaves, rooms, counts, strict=True)
+        kept = np.concatenate([x | (np.cumsum(~x) <= n - k) for x, n, k in pairs])
+        kept = self._joined(kept, kept)
         self._index = None if kept.all() else np.flatnonzero(kept).astype(np.int32)
-        self.leaves: list[tuple[slice, bool]] = []
-        read = written = 0
-        for shape, is_complex in zip(self.layout.shapes, self._complex, strict=True):
-            length = math.prod(shape) * (1 + is_complex)
-            if count := int(kept[read : read + length].sum()):
-                self.leaves.append((slice(written, written + count), is_complex))
-            read, written = read + length, written + count
+        ends = np.cumsum([0, *np.multiply(rooms, parts)]).tolist()
+        self.leaves = [
+            (slice(start, end), is_complex)
+            for start, end, is_complex in zip(
+                ends, ends[1:], self._complex, strict=False
+            )
+            if end > start
+        ]
 
     def _kept(self, vector: Any) -> Any:
         return vector if self._index is None else vector[self._index]
@@ -170,7 +190,7 @@ class Data:
         ):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
         vector = self._kept(self.layout.flatten(parts)) / self._unit
-        return jnp.where(self.used, vector, 0) if is_traced(self.used) else vector
+        return jnp.where(self.used, vector, 0)
 
     def modulus(self, vector: Array) -> Array:
         """The absolute value of each datum, given to both parts of a complex one."""

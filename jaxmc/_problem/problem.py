@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import FINITE, NONNEGATIVE, as_floats, as_shaped, require
 from .._count import PhotonCount
+from .._internals.jaxprs import with_free_numbers
 from .._internals.tracing import is_traced
 from .._losses import least_squares, poisson_loss
 from .data import Data
@@ -104,7 +105,8 @@ class Problem:
         return sum(map(np.size, leaves))
 
     def _watched_shapes(self) -> dict[str, tuple[int, ...]]:
-        watched = eqx.filter_eval_shape(lambda point: self.watch(point), self.start)
+        monitor = self._monitor or (lambda _: {})
+        watched = eqx.filter_eval_shape(lambda x: monitor(self.params(x)), self.start)
         if not isinstance(watched, dict) or not all(
             isinstance(name, str) and isinstance(x, jax.ShapeDtypeStruct | int | float)
             for name, x in watched.items()
@@ -132,19 +134,23 @@ class Problem:
     ) -> Array:
         """`forward` in the form of `data.values`, differentiable by `varied` leaves."""
         params = self.unknowns.params(point, varied)
-        return self.data.flatten(self.model.forward(key, params, n_photons))
+        found = with_free_numbers(self.model.forward, key, params, n_photons)
+        return self.data.flatten(found)
+
+    def _call(self, function: Callable[[PyTree], Any], point: Array) -> Any:
+        return with_free_numbers(function, self.params(point))
 
     def penalty(self, point: Array) -> Array:
         """The penalty at a strength of 1."""
         if self._penalty is None:
             return jnp.zeros(())
-        return jnp.asarray(self._penalty(self.params(point)), float)
+        return jnp.asarray(self._call(self._penalty, point), float)
 
     def prior(self, point: Array) -> Array:
         """The prior's residuals, in standard deviations."""
         if self._prior is None:
             return jnp.zeros(0)
-        leaves = jax.tree.leaves(self._prior(self.params(point)))
+        leaves = jax.tree.leaves(self._call(self._prior, point))
         return jnp.concatenate([jnp.asarray(x, float).ravel() for x in leaves])
 
     def regularization(self, point: Array) -> Array:
@@ -167,4 +173,4 @@ class Problem:
         return self.data_loss(key, point, n_photons) + self.regularization(point)
 
     def watch(self, point: Array) -> dict[str, Array]:
-        return {} if self._monitor is None else self._monitor(self.params(point))
+        return {} if self._monitor is None else self._call(self._monitor, point)

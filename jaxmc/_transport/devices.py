@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._checks import forbid_derivative
 from .._count import PhotonCount
 from .._internals.linear_map import SECOND_DERIVATIVE
-from .._internals.tracing import is_compiling, is_traced
+from .._internals.tracing import is_compiling, is_traced, unfolded
 from .idle_cores import watch
 from .job import Job
 from .platforms import run_pool
@@ -173,7 +173,7 @@ def call_jitted(
     rest = tuple(None if eqx.is_array(x) else x for x in leaves)
     call = partial(_jitted(function), rest=rest, tree=tree)
     if is_traced(arrays) or not jax.sharding.get_abstract_mesh().empty:
-        return call(arrays)
+        return call(unfolded(arrays))
     if (mesh := _mesh(photons)) is None:
         if not is_traced(result := call(arrays)):
             watch(jax.tree.leaves(result)[0])

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxmc._internals.adding import add_at_once, add_in_turn
 from noise import KEY, SEED
 
 import jaxmc
+from jaxmc._internals.adding import add_at_once, add_in_turn
 from jaxmc._transport.pool import _running_count
 
 RANDOM = np.random.default_rng(SEED)
