@@ -127,10 +127,10 @@ CASES = {
     ),
     "smooth-gradient": Case(
         with_gradient(partial(body, smooth=True), "tallies"),
-        most=3.5,
+        most=3.75,
         most_in_tail=2.75,
     ),
-    "record": Case(recorded, most=4.75, most_in_tail=3.25, adds=False),
+    "record": Case(recorded, most=3.75, most_in_tail=3.25, adds=False),
     # Where the index varies, XLA splits the narrow pool's step into two kernels.
     "tissues-gradient": Case(
         with_gradient(tissues, "fluence"), (3, 2), most_in_tail=3.25

@@ -1,6 +1,7 @@
-"""The waits before a first result, each in a fresh process with no cache.
+"""First calls and small steps, each in a fresh process with no cache.
 
-    python benchmarks/compilation.py demo volume --beside PATH/TO/AN/OLDER/CHECKOUT
+    python benchmarks/compilation.py demo step --beside PATH/TO/AN/OLDER/CHECKOUT
+    python benchmarks/compilation.py volume chain atlas cached
 
 The checkouts take turns, and the figures are medians.
 """
@@ -10,6 +11,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -31,11 +33,73 @@ jaxmc.reconstruct(
     monitor=lambda x: jax.debug.callback(leave) or {},
 )
 """
+_CHAIN = """
+import time
+import jax, jaxmc
+jaxmc.use_all_cores()
+from chains import VOLUME, absorbed, descend_volume, strategy_3
+
+def run(key, weights):
+    method = jaxmc.precondition(strategy_3(2.0), absorbed, weights=weights)
+    return descend_volume(key, method, weights, 2e7)
+
+began = time.perf_counter()
+jax.jit(run).lower(jax.random.key(0), 1 / VOLUME["absorbed"]).compile()
+print(time.perf_counter() - began)
+"""
+_ATLAS = f"""
+import sys, time
+import jax, jaxmc
+jaxmc.use_all_cores()
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from cases import HEAD_MUA, head, head_labels
+
+labels, beam = head_labels(), jaxmc.Pencil((90.5, 108.5, 0))
+fiber = jaxmc.FiberDetector(head(labels).nearest_skin((110.5, 108.5, 0))[0], radius=2)
+
+def signal(mua, key):
+    return jaxmc.simulate(key, head(labels, mua), beam, 1e6, tallies=fiber).tallies
+
+began = time.perf_counter()
+jax.jit(jax.grad(signal)).lower(HEAD_MUA, jax.random.key(0)).compile()
+print(time.perf_counter() - began)
+"""
+_STEP = """
+import json, time
+import jax, jax.numpy as jnp, jaxmc
+jaxmc.use_all_cores()
+
+phantom = json.load(open("tests/data/slab.json"))
+case, start = phantom["cases"][0], jnp.array(phantom["mua"])
+data = start * jnp.array(case["fluence_lit_from_top"])
+
+def forward(key, mua, n_photons):
+    slab = jaxmc.Slab(thickness=0.025, mua=mua, mus=case["mus"], g=case["g"])
+    return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
+
+@jax.jit
+def descend(keys, n_photons):
+    def step(mua, key):
+        slope = jax.grad(jaxmc.least_squares, 2)(key, forward, mua, data, n_photons)
+        return jnp.maximum(mua - 1e-3 * slope, 0), None
+
+    return jax.lax.scan(step, start, keys)[0]
+
+keys = jax.random.split(jax.random.key(0), 500)
+descend(keys, 100).block_until_ready()
+began = time.perf_counter()
+descend(keys, 100).block_until_ready()
+print(2 * (time.perf_counter() - began))
+"""
 
 
-def _python(checkout: Path, *arguments: str) -> str:
+def _python(checkout: Path, *arguments: str, cache: str = "") -> str:
     paths = os.pathsep.join([str(checkout), str(checkout / "benchmarks")])
     settings = {"PYTHONPATH": paths, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if cache:
+        settings["JAX_ENABLE_COMPILATION_CACHE"] = "true"
+        settings["JAX_COMPILATION_CACHE_DIR"] = cache
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     return subprocess.run(
         [sys.executable, *arguments],
         env=os.environ | settings,
@@ -58,8 +122,32 @@ def volume(checkout: Path) -> float:
     return float(_python(checkout, "-c", _VOLUME))
 
 
+def cached(checkout: Path) -> float:
+    """`jaxmc demo` for the second time, with JAX's cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(2):
+            began = time.perf_counter()
+            _python(checkout, "-m", "jaxmc", "demo", "--no-figure", cache=folder)
+        return time.perf_counter() - began
+
+
+def chain(checkout: Path) -> float:
+    """Compiling a preconditioned descent on the volume, in `scan`."""
+    return float(_python(checkout, "-c", _CHAIN))
+
+
+def atlas(checkout: Path) -> float:
+    """Compiling a gradient that closes over a head's labels."""
+    return float(_python(checkout, "-c", _ATLAS))
+
+
+def step(checkout: Path) -> float:
+    """A thousand steps of 100 photons on the phantom, whose count is traced."""
+    return float(_python(checkout, "-c", _STEP))
+
+
 def main() -> None:
-    cases = {case.__name__: case for case in (demo, volume)}
+    cases = {x.__name__: x for x in (demo, cached, volume, chain, atlas, step)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--beside", type=Path, nargs="+", default=[])

@@ -95,7 +95,7 @@ def tail(photons: int = 1_000_000) -> None:
     block, cube = pool._block, VOLUMES["cube60"]
     with (
         mock.patch.object(pool, "_block", counted),
-        mock.patch.object(settings, "for_cpu", settings.for_gpu),
+        mock.patch.object(settings, "for_cpu", lambda *x: settings.for_gpu(*x[:2])),
         mock.patch.object(settings, "for_cpu_in_parts", settings.for_gpu),
     ):
         jaxmc.fluence(jax.random.key(0), cube.medium(), cube.source(), photons)

@@ -45,7 +45,8 @@ def mcml(program: str, slab: jaxmc.Slab, n_photons: int, repeats: int) -> Measur
         for process in [start(f"t{i}_", 1, n_photons // copies) for i in range(copies)]:
             process.wait()
         rate = n_photons / (time.perf_counter() - begun)
-        start("v", repeats, n_photons // repeats).wait()
+        if repeats:
+            start("v", repeats, n_photons // repeats).wait()
         outputs = [jaxmc.read_mco(folder / f"v{run}.mco") for run in range(repeats)]
     return rate, np.array([output.A_z for output in outputs])
 

@@ -57,7 +57,7 @@ def cube(side: int, gradient: bool, n_photons: int = 300_000) -> str:
     run = jax.jit(jax.value_and_grad(total) if gradient else total)
     mua = jnp.full((side,) * 3, 0.005)
     seconds(run, mua, 10)
-    time = seconds(run, mua, n_photons, repeats=3)
+    time = np.median([seconds(run, mua, n_photons) for _ in range(3)])
     kind = "value and gradient" if gradient else "value"
     return f"{side}^3 voxels, {kind}: {1e6 * time / n_photons:.1f} µs a photon"
 

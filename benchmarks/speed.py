@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py --mcml PATH --umcx PATH --mcx-cl-python PATH
 
-Each peer is optional. Run it on an idle machine. It uses JAX's default device.
+Each peer is optional, and cases may be named. Run it on an idle machine. It uses JAX's
+default device. The programs take turns, and each figure is the median of five rounds.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from cases import GATED, SLAB, VOLUMES, phantom
+from cases import GATED, HEAD_MUA, VOLUMES, head, head_labels, phantom
 
 import jaxmc
 
@@ -26,15 +28,13 @@ import jaxmc
 SLAB_REPEATS, VOLUME_REPEATS = 300, 6
 # Built with a plain -ffast-math, umcx is faster, but far off near the lit face.
 MOST_DISAGREEMENT = 0.05
+ROUNDS = 5
 
 
-def seconds(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(function(*arguments))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - start
 
 
 def describe_machine() -> str:
@@ -84,108 +84,105 @@ def compare(name: str, scene: tuple, rivals: dict[str, Any], photons: int) -> No
     forward = jax.jit(light)
     gradient = jax.jit(jax.value_and_grad(lambda *given: jnp.sum(light(*given) ** 2)))
     first = [seconds(function, mua, key, 10) for function in (forward, gradient)]
-    once, both = (seconds(f, mua, key, photons, repeats=3) for f in (forward, gradient))
-    rate = photons / once
+
+    def plainly(n_photons: int) -> jaxmc.Light:
+        varied = eqx.tree_at(lambda m: m.mua, medium, mua)
+        return jaxmc.simulate(key, varied, source, n_photons, tallies=tally)
+
+    plainly(10)
+    is_slab = isinstance(medium, jaxmc.Slab)
+    repeats = SLAB_REPEATS if is_slab else VOLUME_REPEATS
+    rounds, theirs = [], {}
+    for turn in range(ROUNDS):
+        times = [seconds(f, mua, key, photons) for f in (forward, gradient)]
+        rates = [photons / x for x in (*times, seconds(plainly, photons))]
+        for rival, run in rivals.items():
+            rate, runs = run(photons // 3, 0 if turn else repeats)
+            theirs.setdefault(rival, runs)
+            rates.append(rate)
+        rounds.append(rates)
+    jitted, both, plain, *others = np.transpose(rounds)
     print(
-        f"{name:12} {rate / 1e3:8.0f}k/s   value and gradient {both / once:.2f} x   "
-        f"first calls {first[0]:.1f} s and {first[1]:.1f} s",
+        f"{name}: {np.median(jitted) / 1e3:.0f}k/s, and {np.median(plain) / 1e3:.0f}k/s"
+        f" in a plain call; value and gradient {np.median(jitted / both):.1f} x; first "
+        f"calls {first[0]:.1f} s and {first[1]:.1f} s",
         flush=True,
     )
 
-    is_slab = isinstance(medium, jaxmc.Slab)
-    repeats = SLAB_REPEATS if is_slab else VOLUME_REPEATS
     keys = jax.random.split(key, repeats if rivals else 0)
-    ours = np.array([forward(mua, key, photons // repeats) for key in keys], np.float64)
+    ours = np.array(
+        [forward(mua, x, photons // 3 // repeats) for x in keys], np.float64
+    )
     if is_slab and rivals:  # MCML gives absorbed power, and the others fluence.
         ours *= np.asarray(mua)
-    for rival, run in rivals.items():
-        their_rate, theirs = run(photons, repeats)
-        if not (gap := disagreement(ours, theirs)) < MOST_DISAGREEMENT:
-            print(f"  {rival:10} is left out: its light differs from ours by {gap:.0%}")
+    for (rival, runs), rates in zip(theirs.items(), others, strict=True):
+        if not (gap := disagreement(ours, runs)) < MOST_DISAGREEMENT:
+            print(f"  {rival} is left out: its light differs from ours by {gap:.0%}")
             continue
-        noise = variance_ratio(ours, theirs)
+        noise = variance_ratio(ours, runs)
+        leads = [np.median(x / rates) / noise for x in (jitted, plain)]
         print(
-            f"  {rival:10} {their_rate / 1e3:8.0f}k/s   our variance {noise:.2f} x   "
-            f"to equal noise we are {rate / their_rate / noise:.1f} x as fast",
+            f"  {rival}: {np.median(rates) / 1e3:.0f}k/s; our variance {noise:.2f} x; "
+            f"our lead is {leads[0]:.1f} x, and {leads[1]:.1f} x in a plain call",
             flush=True,
         )
 
 
-def small_steps(steps: int = 200, few: int = 100, many: int = 300_000) -> None:
-    """The bulk cost is that of the same step with many photons."""
-    data = jnp.array(SLAB["mua"]) * jnp.array(SLAB["cases"][0]["fluence_lit_from_top"])
+def detectors_alone(photons: int) -> None:
+    """On a head, against the same call with the fluence."""
+    labels = head_labels()
+    above = [(x, 108.5, 0) for x in (90.5, 110.5, 120.5)]
+    spots, inward = head(labels).nearest_skin(above)
+    beam = jaxmc.Pencil(spots[0] - inward[0], inward[0])
+    fibers, key = jaxmc.FiberDetector(spots[1:], radius=2.0), jax.random.key(0)
 
-    def forward(key: jax.Array, mua: jax.Array, n_photons: int) -> jax.Array:
-        return jaxmc.qpat(key, phantom(mua), jaxmc.Pencil(), n_photons)
+    def light(mua: np.ndarray) -> jaxmc.Light:
+        return jaxmc.simulate(key, head(labels, mua), beam, photons, tallies=fibers)
 
-    def descend(keys: jax.Array, n_photons: int) -> jax.Array:
-        def step(mua: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-            slope = jax.grad(jaxmc.least_squares, 2)(key, forward, mua, data, n_photons)
-            return jnp.maximum(mua - 1e-3 * slope, 0), None
-
-        return jax.lax.scan(step, jnp.array(SLAB["mua"]), keys)[0]
-
-    keys = jax.random.split(jax.random.key(0), steps)
-    plain, traced = jax.jit(descend, static_argnums=1), jax.jit(descend)
-    one_device = jax.sharding.Mesh(jax.local_devices()[:1], ("photons",))
-
-    def traced_on_one_device() -> jax.Array:
-        with jax.set_mesh(one_device):
-            return traced(keys, few)
-
-    small = {
-        "a plain count": lambda: plain(keys, few),
-        "a traced count": lambda: traced(keys, few),
-        "a traced count on a mesh of one device": traced_on_one_device,
-    }
-    runs = [*small.values(), lambda: traced(keys[:1], many)]
-    # Taken in turn, as the machine's speed drifts. The first round compiles.
-    rounds = [[seconds(run) for run in runs] for _ in range(6)]
-    *totals, bulk = np.median(rounds[1:], axis=0)
-    print(f"A descent step of {few} photons in `scan`, against their bulk cost:")
-    for kind, total in zip(small, totals, strict=True):
-        each = total / steps
-        print(f"  {kind}: {1e3 * each:.2f} ms, {each / (bulk * few / many):.1f} x")
+    runs = jax.jit(light), jax.jit(lambda mua: light(mua).tallies)
+    rounds = [[seconds(run, HEAD_MUA) for run in runs] for _ in range(1 + ROUNDS)]
+    whole, alone = np.transpose(rounds[1:])
+    print(
+        f"head: {np.median(whole):.1f} s with the fluence, and the detectors alone "
+        f"{np.median(whole / alone):.2f} x as fast"
+    )
 
 
 def main() -> None:
+    names = "phantom cube60 cube60b cubesph60b volume_qpat gates head".split()  # noqa: SIM905
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(names)}")
     for flag in ("--mcml", "--umcx", "--mcx-cl-python"):
         parser.add_argument(flag, type=os.path.abspath, metavar="PATH")
     parser.add_argument("--untuned", action="store_true", help="skip use_all_cores")
     parser.add_argument("--photons", type=int, default=600_000, help="in a timed run")
     args = parser.parse_args()
+    if unknown := set(args.cases) - set(names):
+        parser.error(f"no such case: {', '.join(unknown)}")
     if not args.untuned:
         jaxmc.use_all_cores()
     jax.config.update("jax_enable_compilation_cache", False)
     print(describe_machine())
 
-    def rivals(case: Any, **programs: tuple) -> dict[str, Any]:
-        return {
-            name: lambda *sizes, run=run, path=path: run(path, case, *sizes)
-            for name, (run, path) in programs.items()
+    for name in args.cases or names:
+        if name == "head":
+            detectors_alone(args.photons)
+            continue
+        programs = {"MCX-CL": (peers.mcx_cl, args.mcx_cl_python)}
+        if name == "phantom":
+            case, programs = phantom(), {"MCML": (peers.mcml, args.mcml)}
+            scene = case, jaxmc.Pencil(), None
+        else:
+            case = GATED if name == "gates" else VOLUMES[name]
+            scene = case.medium(), case.source(), case.tally()
+        if name in VOLUMES:
+            programs["umcx"] = peers.umcx, args.umcx
+        rivals = {
+            rival: partial(run, path, case)
+            for rival, (run, path) in programs.items()
             if path
         }
-
-    slab = phantom()
-    compare(
-        "phantom",
-        (slab, jaxmc.Pencil(), None),
-        rivals(slab, MCML=(peers.mcml, args.mcml)),
-        args.photons,
-    )
-    for name in ("cube60", "cube60b", "cubesph60b", "volume_qpat"):
-        case = VOLUMES[name]
-        others = rivals(
-            case,
-            umcx=(peers.umcx, args.umcx),
-            MCX_CL=(peers.mcx_cl, args.mcx_cl_python),
-        )
-        compare(name, (case.medium(), case.source(), None), others, args.photons)
-    scene = GATED.medium(), GATED.source(), GATED.tally()
-    others = rivals(GATED, MCX_CL=(peers.mcx_cl, args.mcx_cl_python))
-    compare("50 gates", scene, others, args.photons)
-    small_steps()
+        compare(name, scene, rivals, args.photons)
 
 
 if __name__ == "__main__":

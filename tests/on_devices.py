@@ -48,7 +48,7 @@ def on_mesh(shape, kind):
     )
 
 
-def in_short_rounds(photons, members):
+def in_short_rounds(photons, members, table):
     """A GPU's pools, shrunk so that devices refill, meet often and end apart."""
     short = {"checks_per_round": 1, "blocks_per_check": 1}
     wide = settings.for_gpu(None, members)

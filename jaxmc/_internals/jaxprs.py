@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.extend.core as core
+import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
 from .tracing import eagerly
@@ -59,7 +60,7 @@ def as_function(program: Any) -> Callable[..., list[Any]]:
     return core.jaxpr_as_fun(program)
 
 
-def opened(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any], Any]:
+def opened(function: Any, *example: Any) -> tuple[Any, list[Any], Any]:
     """A jaxpr that first takes what `function` closes over; that; the results' tree."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     constants = list(closed.consts)
@@ -125,7 +126,7 @@ def with_free_numbers(function: Callable[..., Any], *arguments: Any) -> Any:
     program, numbers = closed.jaxpr, {}
 
     def free(x: Any) -> Any:
-        if not isinstance(x, core.Literal) or x.aval.dtype.kind != "f":
+        if not isinstance(x, core.Literal) or jnp.result_type(x.val).kind != "f":
             return x
         numbers[name := core.Var(x.aval)] = x.val
         return name

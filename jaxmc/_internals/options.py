@@ -2,26 +2,51 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from .tracing import eagerly
 
 _NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
-    """XLA's older CPU emitters, while it has them.
-
-    They compile hundreds of small kernels in a third of the time.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _known(**options: Any) -> dict[str, Any]:
+    """Nothing, if this XLA would refuse them."""
     try:
-        with jax.core.eval_context():
+        with eagerly():
             jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def quick_options() -> dict[str, Any]:
+    """For a program that JAX runs on a CPU, which then compiles and runs sooner."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The older emitters compile hundreds of small kernels in a third of the time.
+    options = _known(xla_cpu_use_fusion_emitters=False)
+    # Where the CPU has such vectors, they take a quarter off a walk.
+    options = options | _known(xla_cpu_prefer_vector_width=512)
+    if jax.config.values["jax_disable_most_optimizations"]:
+        return options
+    # Higher levels compile for longer, and run a walk or a solve no faster.
+    return options | {"xla_backend_optimization_level": 1}
+
+
+def for_plain_calls(jit: Callable[..., Any]) -> Callable[..., Any]:
+    """A decorator like `jit`, which adds the quick options at the first call."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = functools.cache(
+            lambda: jit(function, compiler_options=quick_options())
+        )
+        return lambda *arguments: jitted()(*arguments)
+
+    return decorate
 
 
 def options_for_one_use() -> dict[str, Any]:

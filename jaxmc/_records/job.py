@@ -33,12 +33,12 @@ def _in_two(number: Array) -> Array:
 
 def whole(columns: Any) -> Any:
     """The integers in a pair of columns, by NumPy or JAX."""
-    high, low = columns.astype("uint32").T
+    high, low = (columns[:, i].astype("int32").astype("uint32") for i in range(2))
     return high << 16 | low
 
 
 class _Memory(NamedTuple):
-    regions: Array  # the path, collisions and momentum transfer in each
+    regions: tuple[Array, ...]  # the path, collisions and momentum transfer in each
     depth: Array  # the sum of mua times path
     launch: Array
 
@@ -64,7 +64,7 @@ class Recording(Job):
         return {"rows": self.log, "totals": (1, 3)}
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
-        return _Memory(jnp.zeros((3, self.regions)), jnp.zeros(()), jnp.uint32(0))
+        return _Memory((jnp.zeros(self.regions),) * 3, jnp.zeros(()), jnp.uint32(0))
 
     def labeled(self, memory: _Memory, number: Array, element: Array) -> _Memory:
         return memory._replace(launch=number)
@@ -90,11 +90,11 @@ class Recording(Job):
         if photon.passage is not None:
             length = jnp.where(photon.passage.phase == IN_TISSUE, length, 0)
         turn = jnp.where(flight.scattered, 1 - flight.cosine, 0)
-        amounts = jnp.stack([length, flight.scattered.astype(float), turn])
-        is_here = jnp.arange(self.regions, dtype=jnp.int32) == look_up(
-            self.labels, cell
-        )
-        regions = memory.regions + jnp.where(is_here[None], amounts[:, None], 0)
+        amounts = length, flight.scattered.astype(float), turn
+        here = look_up(self.labels, cell)
+        is_here = jnp.arange(self.regions, dtype=jnp.int32) == here
+        pairs = zip(memory.regions, amounts, strict=True)
+        regions = tuple(total + jnp.where(is_here, x, 0) for total, x in pairs)
         depth = memory.depth + optics.mua * length
         return _Memory(regions, depth, memory.launch)
 
@@ -112,7 +112,7 @@ class Recording(Job):
         row = [
             jnp.stack([priority, weight, memory.depth, photon.path]),  # type: ignore[list-item]
             *map(_in_two, (index, memory.launch, self.source)),
-            *(event.position, event.direction, memory.regions.ravel()),
+            *(event.position, event.direction, *memory.regions),
             *([] if channels is None else [channels]),
         ]
         is_seen = weight > 0
@@ -120,7 +120,7 @@ class Recording(Job):
         broken = jnp.isnan(photon.weight) & (fate >= 0)
         totals = jnp.stack([is_seen.astype(float), truncated, broken.astype(float)])
         return memory, {
-            "rows": Deposit(jnp.where(is_seen, 0, -1), jnp.concatenate(row)),
+            "rows": Deposit(jnp.where(is_seen, 0, -1), tuple(row)),
             "totals": Deposit(None, totals),
         }
 

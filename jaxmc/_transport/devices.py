@@ -12,7 +12,8 @@ from jaxtyping import Array
 from .._checks import forbid_derivative
 from .._count import PhotonCount
 from .._internals.linear_map import SECOND_DERIVATIVE
-from .._internals.tracing import is_compiling, is_traced, unfolded
+from .._internals.options import quick_options
+from .._internals.tracing import is_compiling, is_plain, is_traced, unfolded
 from .idle_cores import watch
 from .job import Job
 from .platforms import run_pool
@@ -151,14 +152,14 @@ def _on_mesh(function: Callable[[Any, tuple[Any, ...]], Any], mesh: Any) -> Any:
 
 
 @cache
-def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """As `eqx.filter_jit`, but it does not wait for the result."""
 
     def on_leaves(arrays: list[Any], rest: tuple[Any, ...], tree: Any) -> Any:
         return function(*tree.unflatten(eqx.combine(arrays, list(rest))))
 
     on_leaves.__name__ = function.__name__  # for profiles and the cache's files
-    return jax.jit(on_leaves, static_argnums=(1, 2))
+    return jax.jit(on_leaves, static_argnums=(1, 2), compiler_options=options)
 
 
 def call_jitted(
@@ -171,7 +172,8 @@ def call_jitted(
     leaves, tree = jax.tree.flatten(arguments)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
     rest = tuple(None if eqx.is_array(x) else x for x in leaves)
-    call = partial(_jitted(function), rest=rest, tree=tree)
+    options = quick_options() if is_plain() and not is_traced(arrays) else {}
+    call = partial(_jitted(function, **options), rest=rest, tree=tree)
     if is_traced(arrays) or not jax.sharding.get_abstract_mesh().empty:
         return call(unfolded(arrays))
     if (mesh := _mesh(photons)) is None:

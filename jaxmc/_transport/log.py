@@ -24,7 +24,10 @@ class Rows(NamedTuple):
 
 
 class Log(eqx.Module):
-    """A deposit's bin only says whether it counts. Those that find no room are lost."""
+    """A deposit's bin only says whether it counts, and its value is a row in pieces.
+
+    Those that find no room are lost.
+    """
 
     rows: Array  # and then a spare one
     filled: Array
@@ -35,21 +38,28 @@ class Log(eqx.Module):
 
     def add(self, deposits: Deposit, *, in_turn: bool) -> "Log":
         assert deposits.bin is not None
-        spare, columns = len(self.rows) - 1, self.rows.shape[1]
-        counts, values = deposits.bin.ravel() >= 0, deposits.value.reshape(-1, columns)
+        spare, counts = len(self.rows) - 1, deposits.bin.ravel() >= 0
+        pieces = [x.reshape(len(counts), -1) for x in deposits.value]
         if not in_turn:
             ends = self.filled + jnp.cumsum(counts.astype(jnp.int32), dtype=jnp.int32)
             places = jnp.where(counts, ends - 1, spare + 1)
-            rows = self.rows.at[places].set(values, mode="drop")
+            rows = self.rows.at[places].set(jnp.concatenate(pieces, 1), mode="drop")
             return Log(rows, jnp.minimum(ends[-1], spare))
 
-        def write(log: Log, entry: tuple[Array, Array]) -> tuple[Log, None]:
-            place = jnp.where(entry[0], log.filled, spare)
-            rows = jax.lax.dynamic_update_index_in_dim(log.rows, entry[1], place, 0)
-            filled = jnp.minimum(log.filled + entry[0].astype(jnp.int32), spare)
-            return Log(rows, filled), None
+        lanes, none = jnp.arange(len(counts), dtype=jnp.int32), len(counts)
 
-        return jax.lax.scan(write, self, (counts, values))[0]
+        def next_from(lane: Array | int) -> Array:
+            return jnp.min(jnp.where(counts & (lanes >= lane), lanes, none))
+
+        def write(state: tuple[Array, Log]) -> tuple[Array, Log]:
+            lane, log = state
+            own = [jax.lax.dynamic_slice_in_dim(x, lane, 1) for x in pieces]
+            row = jnp.concatenate(own, 1)
+            rows = jax.lax.dynamic_update_slice_in_dim(log.rows, row, log.filled, 0)
+            return next_from(lane + 1), Log(rows, jnp.minimum(log.filled + 1, spare))
+
+        # Few lanes have a row to write.
+        return jax.lax.while_loop(lambda x: x[0] < none, write, (next_from(0), self))[1]
 
     def result(self) -> Array:
         """Zeros follow the last row."""

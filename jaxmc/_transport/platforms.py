@@ -80,7 +80,7 @@ def run_pool(
 
 
 def _run(
-    settings: Settings, programs: Sequence[Any], plan: _Plan, *operands: Array
+    platform: str, settings: Settings, programs: Any, plan: _Plan, *operands: Array
 ) -> list[Array]:
     count, first, constants = jax.tree.unflatten(plan.operands, operands)
     parts = zip(programs, constants, plan.results, strict=True)
@@ -147,6 +147,8 @@ def _run(
         own = zip(results(finish(pool, in_rounds)), plan.shapes, strict=True)
         return over_devices(jax.lax.psum, [placed(x, shape) for x, (_, shape) in own])
 
+    if platform != "cpu":
+        return together()
     # XLA's CPU runtime may overlap the collectives of two walks, and then crashes. It
     # keeps apart operations that share scratch memory, as two whole walks do.
     walks = jax.lax.optimization_barrier(jnp.array(True))
@@ -179,7 +181,7 @@ def _build(platform: str, operands: Sequence[Any], programs: Any, plan: _Plan) -
     members = math.prod(size for size, axes in plan.batches if not takes_turns(axes))
 
     def traced(settings: Settings) -> Any:
-        run: Callable[..., Any] = partial(_run, settings, programs, plan)
+        run: Callable[..., Any] = partial(_run, platform, settings, programs, plan)
         for size, in_axes in plan.batches:
             if takes_turns(in_axes):
                 run = partial(_one_by_one, run, in_axes)
@@ -191,7 +193,8 @@ def _build(platform: str, operands: Sequence[Any], programs: Any, plan: _Plan) -
     if platform != "cpu":
         return traced(choose.for_gpu(plan.photons, members))
     if is_switched_on():
-        program = traced(choose.for_cpu(plan.photons, members))
+        table = max(x.size for x in operands)
+        program = traced(choose.for_cpu(plan.photons, members, table))
         if not has_obstacles(program):
             return program
     return traced(choose.for_cpu_in_parts(plan.photons, members))

@@ -11,6 +11,7 @@ from .pool import Settings
 _STEPS_PER_ROUND = 2**25
 _GPU_THREADS = 2**18  # about as many as an A100 holds at once
 _GPU_LANES, _FEWEST_GPU_LANES = 2**16, 2**8
+_LARGE_TABLE = 2**17  # numbers, which with their sums fill a core's 1 MB of cache
 _NARROWING = 16  # of the pool, for the tail
 
 
@@ -26,13 +27,16 @@ def _on_a_core(lanes: int, members: int, *, adds_in_turn: bool) -> Settings:
     return Settings(lanes, 0, checks, adds_in_turn=adds_in_turn)
 
 
-def for_cpu(photons: int | None, members: int) -> Settings:
+def for_cpu(photons: int | None, members: int, table: int) -> Settings:
     """For a run that is one function.
 
-    LLVM unrolls a loop over fewer than 32 lanes, and then leaves it unvectorized. More
-    are no faster. If it may not unroll, 8 lanes lose only a tenth in a large run.
+    LLVM unrolls a loop over fewer than 32 lanes, and then leaves it unvectorized. If it
+    may not unroll, 8 lanes lose only a tenth in a large run. More than 32 gain only
+    where the largest `table` outgrows the cache, as their misses then overlap.
     """
-    if loops_stay_rolled():
+    if table >= _LARGE_TABLE and (photons is None or photons >= 2**12):
+        lanes = 64
+    elif loops_stay_rolled():
         lanes = 8 if photons is None or photons < 2**12 else 32
     else:
         lanes = 32 if photons is None or photons >= 2**8 else 16

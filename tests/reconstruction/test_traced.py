@@ -1,5 +1,8 @@
 """`reconstruct` under `jit` and `vmap`, what it compiles, and methods of one's own."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +95,39 @@ def test_a_second_call_compiles_nothing_yet_sees_a_changed_global(
 
     monkeypatch.setitem(globals(), "GAIN", 2.0)
     fit = jaxmc.reconstruct(KEY, forward, 2 * DATA, START, 1e5, noise=0.01 * DATA)
-    assert compilations and relative_error(fit.params, PROFILE) < 0.03
+    assert not compilations and relative_error(fit.params, PROFILE) < 0.03
+
+    mask = np.arange(24) != 23
+    data = np.where(mask, 2 * DATA, np.nan)
+    with pytest.warns(RuntimeWarning, match=r"no effect.*params\[23\]"):
+        fit = jaxmc.reconstruct(
+            KEY, forward, data, START, 1e5, noise=DATA / 50, mask=mask
+        )
+    assert not compilations and relative_error(fit.params[:23], PROFILE[:23]) < 0.03
+
+
+CACHED = """
+import jax, jax.numpy as jnp, jaxmc
+jax.config.update("jax_compilation_cache_dir", "compiled")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+
+def forward(key, mua, n):
+    slab = jaxmc.Slab(thickness=1.0, mua=mua, mus={0}, g=0.0)
+    return jaxmc.simulate(key, slab, jaxmc.Pencil(), n).absorbed
+
+jaxmc.reconstruct(jax.random.key(0), forward, {0} / 4, 0.1, 1e4)
+print(sum(name.endswith("cache_misses") for name in events))
+"""
+
+
+def test_a_later_process_finds_a_fit_in_the_cache_of_jax(tmp_path):
+    def misses(mus):
+        command = [sys.executable, "-c", CACHED.format(mus)]
+        return int(subprocess.check_output(command, cwd=tmp_path, text=True))
+
+    assert misses(1.0) > 0 and misses(2.0) == 0
 
 
 class Descent(jaxmc.AbstractMethod):

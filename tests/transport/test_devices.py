@@ -90,7 +90,7 @@ print("true")
 
 
 def test_the_gpu_settings_give_the_same_result(on_one_device, monkeypatch):
-    monkeypatch.setattr(settings, "for_cpu", settings.for_gpu)
+    monkeypatch.setattr(settings, "for_cpu", lambda *x: settings.for_gpu(*x[:2]))
     key = jax.random.key(0)
     monkeypatch.setattr(devices, "_FEW_PHOTONS", 0)  # so the pool has its full width
     lowered = jax.jit(lambda mua: on_devices.both(mua, key)).lower(on_devices.MUA)

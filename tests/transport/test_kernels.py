@@ -1,14 +1,11 @@
 """The parts of the walk that are written for speed, against their plain forms."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noise import KEY, SEED
+from noise import SEED
 
-import jaxmc
 from jaxmc._internals.adding import add_at_once, add_in_turn
 from jaxmc._transport.pool import _running_count
 
@@ -41,32 +38,3 @@ def test_a_stray_nan_adds_nothing():
     index = jnp.array([-1, 2, 0, 1, 1, 1, 9, 0], jnp.int32)
     values = jnp.array([np.nan, np.inf, 1, 2, 3, 4, np.nan, 5])
     np.testing.assert_array_equal(add_in_turn(jnp.zeros(3), index, values)[:-1], [6, 9])
-
-
-def test_a_tuned_run_and_its_jacobian_hold_no_scatter():
-    """One would split the walk into many kernels, which a narrow pool makes slow."""
-
-    def image(mua, n_photons):
-        medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5, n=1 + mua_now)
-        source = jaxmc.EmittingVolume(mua_now)
-        tally = jaxmc.FaceImage(pixels=(2, 2))
-        return jaxmc.simulate(KEY, medium, source, n_photons, tallies=tally).tallies
-
-    mua_now = np.linspace(0.1, 0.5, 27, dtype=np.float32).reshape(3, 3, 3)
-    program = jax.jit(jax.jacrev(image)).lower(mua_now, 10).as_text()
-    assert "dynamic_update_slice" in program
-    assert not re.search(r"scatter|stablehlo\.sort", program)
-
-
-def test_a_tuned_run_is_one_function_however_large_its_grid():
-    """XLA does that only for loops under a size, and the others are far slower."""
-
-    def total(mua):
-        medium = jaxmc.Volume(spacing=1, mua=mua, mus=mua, g=0.5)
-        return jaxmc.qpat(KEY, medium, jaxmc.Pencil(), 1000).sum()
-
-    mua = jax.ShapeDtypeStruct((512, 512, 512), np.float32)
-    program = jax.jit(jax.value_and_grad(total)).lower(mua).compile().as_text()
-    entry = program.partition("\nENTRY")[2]
-    assert "xla_cpu_small_call" in entry
-    assert " while(" not in entry

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..._checks import as_floats
+from ..._internals.options import for_plain_calls
 from ..._scene import (
     Absorption,
     AbstractSource,
@@ -41,7 +42,7 @@ def _time_tally(run: McmlRun, name: str) -> TimeResolved:
     return TimeResolved(tally, edges=run.times, c=_LIGHT_SPEED)
 
 
-@jax.jit
+@for_plain_calls(jax.jit)
 def _simulate_batch(
     key: jax.Array,
     index: int,

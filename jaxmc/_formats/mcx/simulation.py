@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._checks import as_floats
 from ..._count import PhotonCount
+from ..._internals.options import for_plain_calls
 from ..._records.job import PRIORITY, Recording
 from ..._scene import AbstractSource, Fluence, TimeResolved, Volume
 from ..._simulation import Status
@@ -94,7 +95,7 @@ class _Setting(NamedTuple):
     recording: Recording | None
 
 
-@eqx.filter_jit
+@for_plain_calls(eqx.filter_jit)
 def _simulate_batch(
     stream: np.ndarray, setting: _Setting, source: AbstractSource, size: np.ndarray
 ) -> tuple[_Sums, jax.Array, Any]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._checks import Checked
+from ..._internals.jaxprs import arguments_read
 from ..geometry import Geometry, RoundAxis
 
 FACES = ("-x", "+x", "-y", "+y", "top", "bottom")
@@ -137,9 +138,7 @@ class Tally(Checked):
         def find(position: Array) -> Array:
             return self._bins(Event(position, jnp.ones(3), jnp.int32(TOP)), geometry)
 
-        program = jax.make_jaxpr(find)(jnp.zeros(3)).jaxpr
-        operands = (variable for step in program.eqns for variable in step.invars)
-        reads = any(variable is program.invars[0] for variable in operands)
+        (reads,) = arguments_read(jax.make_jaxpr(find)(jnp.zeros(3)))
         return [Detail((0, 1, 2), math.inf)] if reads else []
 
 

@@ -111,12 +111,18 @@ class TimeResolved(_Resolved):
         index = self.tally._bins(event, geometry)
         gate = self._gates.find(self._time(event))
         joint = index * self._gates.count + gate
+        if self._sees is Sees.TRACK:
+            # A photon changes its cell far more often than its gate, so each gate's
+            # cells lie together in memory.
+            joint = gate * self.tally._sums_shape[0] + index
         return jnp.where((index >= 0) & (gate >= 0), joint, -1)
 
     def _weights(self, event: Event, geometry: Geometry) -> Array | None:
         return self.tally._weights(event, geometry)
 
     def _finish(self, sums: Array, geometry: Geometry) -> Array:
+        if self._sees is Sees.TRACK:
+            return self._finish_each(sums.reshape(self._gates.count, -1), 0, geometry)
         by_gate = sums.reshape(-1, self._gates.count, *sums.shape[1:])
         return self._finish_each(by_gate, 1, geometry)
 
