@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._count import PhotonCount
 from .._problem import Problem
-from .._simulation import AdjointMC, PathReplay
+from .._simulation import PathReplay
 from .._simulation.replay import OwnPathReplay
 from .._simulation.request import Request, requested
 from .._simulation.stand_in import StandIn
@@ -73,7 +73,7 @@ class DenseJacobian(AbstractJacobian):
         """
         layout, model, rows = problem.unknowns.layout, problem.model, problem.data.size
         every = tuple(range(len(layout.shapes)))
-        rule = None if _has_adjoint_photons(problem) else StandIn()
+        rule = None if problem.model.has_adjoint_photons else StandIn()
         derived = model.differentiable(Request(rule))
         if layout.size <= differences and model.simulations:
             plain = model.differentiable(Request(rule, by_mua_alone=True))
@@ -106,7 +106,7 @@ class DenseJacobian(AbstractJacobian):
 
     def _passes(self, problem: Problem) -> int:
         """Of one batch. Under `AdjointMC` each row launches its own photons."""
-        if _has_adjoint_photons(problem):
+        if problem.model.has_adjoint_photons:
             passes = 1 + problem.data.size
         else:
             passes = 1 if self.is_forward and not problem.model.simulations else 2
@@ -240,7 +240,7 @@ class DenseJacobian(AbstractJacobian):
                 _, push = jax.linearize(predict, point[columns])
             return for_each(push, jnp.eye(len(columns))).T
         with requested(
-            Request(None if _has_adjoint_photons(problem) else OwnPathReplay())
+            Request(None if problem.model.has_adjoint_photons else OwnPathReplay())
         ):
             _, pull = jax.vjp(predict, point[columns])
         return for_each(lambda row: pull(row)[0], jnp.eye(problem.data.size))
@@ -259,11 +259,6 @@ class DenseJacobian(AbstractJacobian):
         # If no photon has felt the unknowns, new ones may.
         kept = jnp.where(pool.mean.any(), ratio(relative, relative + change), 0)
         return memory._replace(pool=pool.faded(kept), variance=relative * pool.photons)
-
-
-def _has_adjoint_photons(problem: Problem) -> bool:
-    """The paper's rule is kept if the user chose it. Others give way to replay."""
-    return any(isinstance(x.adjoint, AdjointMC) for x in problem.model.simulations)
 
 
 def _entries(problem: Problem, lanes: int) -> int:

@@ -52,6 +52,7 @@ class Data:
         weights: PyTree,
         mask: PyTree,
         of: str = "forward",
+        rows_cost_photons: bool = False,
     ) -> None:
         self._of = of
         if noise is not None and weights is not None:
@@ -84,7 +85,7 @@ class Data:
             layout.require("data", real, _COUNTS)
         self.given = used, [real, *[imaginary] * any(self._complex)], squares
 
-        self._keep(used)
+        self._keep(used, rows_cost_photons)
         values = self._kept(self._joined(real, imaginary))
         unit = self._units(values)
         self._unit = as_floats("data", unit)
@@ -150,13 +151,14 @@ class Data:
             parts += [real[leaf], imaginary[leaf]] if is_complex else [real[leaf]]
         return numerics(parts).concatenate(parts)
 
-    def _keep(self, used: Any) -> None:
+    def _keep(self, used: Any, rows_cost_photons: bool) -> None:
         kept = np.ones(self.layout.size, bool) if is_traced(used) else used
         leaves = [kept[leaf] for leaf in self.layout.slices]
         counts = [int(x.sum()) for x in leaves]
         rooms = list(map(_room, map(len, leaves), counts))
         parts = [1 + is_complex for is_complex in self._complex]
-        if np.dot(counts, parts) <= _FEW_DATA < np.dot(rooms, parts):
+        is_crowded = np.dot(counts, parts) <= _FEW_DATA < np.dot(rooms, parts)
+        if is_crowded or rows_cost_photons:
             rooms = counts
         # Data that are left out fill the room that the others leave.
         pairs = zip(leaves, rooms, counts, strict=True)

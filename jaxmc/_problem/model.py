@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._internals.jaxprs import arguments_read, named_entries
+from .._simulation import AdjointMC
 from .._simulation.request import Request, Survey, requested
 from .._simulation.stand_in import CELLS, WALKS, StandIn
 from .unknowns import Unknowns
@@ -35,6 +36,8 @@ class Model:
         simulations: Its calls of `simulate`, as they are written.
         walks: How many they make, with each source, `vmap` and scan counted.
         cells: Those of all these walks.
+        has_adjoint_photons: Whether the user chose `AdjointMC`, the one rule that a
+            fit keeps. Each row of its Jacobian launches photons of its own.
         uses_key: Whether what it returns depends on its key.
     """
 
@@ -60,6 +63,9 @@ class Model:
         with requested(Request(StandIn(), survey=survey)):
             program, self.outputs = self._trace_in_order()
         self.simulations = survey.simulations
+        self.has_adjoint_photons = any(
+            isinstance(x.adjoint, AdjointMC) for x in self.simulations
+        )
         self.walks, self.cells = (named_entries(program, x) for x in (WALKS, CELLS))
         leaves = jax.tree.leaves(self.outputs)
         if not leaves or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):

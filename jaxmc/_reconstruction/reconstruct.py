@@ -117,7 +117,14 @@ def reconstruct(
         problem = Problem(
             model,
             unknowns,
-            Data(model.outputs, data, noise=noise, weights=weights, mask=mask),
+            Data(
+                model.outputs,
+                data,
+                noise=noise,
+                weights=weights,
+                mask=mask,
+                rows_cost_photons=model.has_adjoint_photons,
+            ),
             photons,
             penalty=penalty,
             strength=strength,
