@@ -30,7 +30,6 @@ import numpy as np
 from fit_kinds import KINDS, Kind
 
 import jaxmc
-from jaxmc._methods.levenberg_marquardt import LevenbergMarquardt
 
 # Budgets for the data, whose own Monte Carlo noise then adds 3 % to ours.
 DATA_BUDGETS, BATCHES = 16, 64
@@ -128,9 +127,31 @@ def grouping(name: str, seed: int, size: int) -> list[int]:
     return list(choices[rng.integers(3)])
 
 
-def trial(
-    name: str, seed: int, folder: Path | None, method: Any = None
-) -> dict[str, Any]:
+class Case(NamedTuple):
+    """A problem that was drawn, in the kind's own units.
+
+    Attributes:
+        ours: For a kind without light, the size and the style of its noise.
+        units: The user's, for each unknown; and `unit` for the data.
+    """
+
+    key: Any
+    truth: np.ndarray
+    start: np.ndarray
+    data: np.ndarray
+    noise: np.ndarray
+    ours: tuple[Any, Any]
+    units: np.ndarray
+    unit: np.ndarray
+    allowed: np.ndarray
+    is_determined: np.ndarray
+
+
+def model_of(kind: Kind, ours: tuple[Any, Any]) -> Callable[..., Any]:
+    return kind.model if kind.has_light else with_noise(kind, *ours)
+
+
+def draw(name: str, seed: int, folder: Path | None) -> Case:
     kind, rng = KINDS[name], np.random.default_rng([seed, zlib.crc32(name.encode())])
     low, high = np.array(kind.ranges, float).T
     is_positive, count = low > 0, len(low)
@@ -143,59 +164,71 @@ def trial(
         truth * kind.spread ** (2 * shares[1] - 1),
         low + (high - low) * shares[1],
     )
-    upper = np.broadcast_to(kind.upper, count)
-    start = np.minimum(kind.start(start), 0.95 * upper)
-    level, ours = 10 ** rng.uniform(-2.7, -1.5), 10 ** rng.uniform(-1.3, 0.3)
-    model = kind.model
-    if not kind.has_light:
-        model = with_noise(
-            kind, jnp.array([level * ours]), jnp.array([rng.integers(3)])
-        )
+    start = np.minimum(kind.start(start), 0.95 * np.asarray(kind.upper))
+    level, share = 10 ** rng.uniform(-2.7, -1.5), 10 ** rng.uniform(-1.3, 0.3)
+    style = 0 if kind.has_light else rng.integers(3)
+    ours = jnp.array([level * share]), jnp.array([style])
     file = folder / f"{name}_{seed}.npz" if folder else None
-    at_truth = kept(file, lambda: reference(kind, model, truth))
+    at_truth = kept(file, lambda: reference(kind, model_of(kind, ours), truth))
     data, noise = measured(kind, at_truth.exact, level, rng)
     allowed = allowed_bars(at_truth, noise)
     is_determined = ~is_positive | (allowed < truth / 4)
     is_determined[list(kind.open)] = False
-
     units = (10 ** rng.uniform(-4, 4, count)).astype(np.float32)
     unit = np.float32([1 if kind.noise == "poisson" else 10 ** rng.uniform(-8, 8)])
-    cuts = grouping(name, seed, count)
+    key = jax.random.key(seed)
+    return Case(
+        key, truth, start, data, noise, ours, units, unit, allowed, is_determined
+    )
 
-    def grouped(vector: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(np.split(vector * units, cuts))
+
+def solve(kind: Kind, cuts: list[int], case: Case) -> jaxmc.Fit:
+    """It works under `jit` too."""
+    model, lowest = model_of(kind, case.ours), np.array(kind.ranges)[:, 0]
+
+    def grouped(vector: Any) -> tuple[Any, ...]:
+        return tuple(jnp.split(vector * case.units, cuts))
 
     def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        return unit * model(key, jnp.concatenate(params) / units, n_photons)
+        return case.unit * model(key, jnp.concatenate(params) / case.units, n_photons)
 
-    stated = {"poisson": "poisson", "unstated": None}.get(kind.noise, unit * noise)
-    began = time.perf_counter()
-    fit = jaxmc.reconstruct(
-        *(jax.random.key(seed), forward, unit * data, grouped(start), kind.budget),
-        noise=stated,
-        bounds=(grouped(np.where(is_positive, 0, -np.inf)), grouped(upper)),
-        method=method,
+    stated = {"poisson": "poisson", "unstated": None}
+    return jaxmc.reconstruct(
+        *(case.key, forward, case.unit * case.data, grouped(case.start), kind.budget),
+        noise=stated.get(kind.noise, case.unit * case.noise),
+        bounds=(
+            grouped(np.where(lowest > 0, 0, -np.inf)),
+            grouped(np.broadcast_to(kind.upper, len(lowest))),
+        ),
         progress=False,
     )
-    bars = np.concatenate(fit.standard_error or [np.full(count, np.nan)]) / units
+
+
+def judged(case: Case, fit: jaxmc.Fit) -> dict[str, Any]:
+    unknown = [np.full(len(case.truth), np.nan)]
+    bars = np.concatenate(fit.standard_error or unknown) / case.units
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = (np.concatenate(fit.params) / units - truth) / bars
-    widths, worst = (bars / allowed)[is_determined], float(abs(scores).max())
-    verdict = fit.status
-    if fit.status == "converged":
+        scores = (np.concatenate(fit.params) / case.units - case.truth) / bars
+    widths, worst = (bars / case.allowed)[case.is_determined], float(abs(scores).max())
+    verdict = str(np.asarray(fit.status))
+    if verdict == "converged":
         verdict = "usable" if (widths <= 3).all() else "wide"
         verdict = "false" if not worst <= 5 else "off" if worst > 4 else verdict
     return {
-        "kind": name,
-        "seed": seed,
         "verdict": verdict,
-        "is_determined": bool(is_determined.all()),
-        "scores": scores[is_determined & np.isfinite(bars)].tolist(),
+        "is_determined": bool(case.is_determined.all()),
+        "scores": scores[case.is_determined & np.isfinite(bars)].tolist(),
         "worst": worst,
         "width": float(widths.max(initial=0)),
-        "steps": len(fit.history["loss"]),
-        "seconds": time.perf_counter() - began,
+        "steps": int(np.count_nonzero(fit.history["photons"])),
     }
+
+
+def trial(name: str, seed: int, folder: Path | None) -> dict[str, Any]:
+    case, began = draw(name, seed, folder), time.perf_counter()
+    fit = solve(KINDS[name], grouping(name, seed, len(case.truth)), case)
+    seconds = time.perf_counter() - began
+    return {"kind": name, "seed": seed, **judged(case, fit), "seconds": seconds}
 
 
 def summary(label: str, rows: list[dict[str, Any]]) -> str:
@@ -218,31 +251,31 @@ def summary(label: str, rows: list[dict[str, Any]]) -> str:
     )
 
 
-def change_settings(words: list[str]) -> None:
-    """Of the solver, to see what a rule is worth."""
-    old = LevenbergMarquardt._settings
-    pairs = (word.split("=") for word in words)
-    new = old._replace(**{k: type(getattr(old, k))(v) for k, v in pairs})
-    type.__setattr__(LevenbergMarquardt, "_settings", new)
-
-
-def main() -> None:
+def parser_of(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("kinds", nargs="*", help="names, `light` or `cheap`")
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 10], help="a range")
     parser.add_argument("--data", type=Path, help="a folder to keep the data in")
+    return parser
+
+
+def chosen(words: list[str]) -> list[str]:
+    return [
+        name
+        for name, kind in KINDS.items()
+        if not words or {name, "light" if kind.has_light else "cheap"} & set(words)
+    ]
+
+
+def main() -> None:
+    parser = parser_of(__doc__)
     parser.add_argument("--rows", type=Path, help="a file to add each fit's line to")
-    parser.add_argument("--set", nargs="+", default=[], help="such as far=inf")
     options = parser.parse_args()
-    change_settings(options.set)
     warnings.simplefilter("ignore")
     rows = []
-    for name, kind in KINDS.items():
-        group = "light" if kind.has_light else "cheap"
-        if options.kinds and not {name, group} & set(options.kinds):
-            continue
+    for name in chosen(options.kinds):
         found = [trial(name, s, options.data) for s in range(*options.seeds)]
         print(summary(name, found), flush=True)
         rows += found

@@ -31,7 +31,7 @@ Problem = Callable[[PRNGKeyArray, Array], list[Array]]
 class Answer(NamedTuple):
     name: str
     value: float
-    doubt: float  # how far off the answer itself, or rounding, may be
+    tolerance: float  # how far off the answer itself, or rounding, may be
 
 
 class _DiffuseLight(AbstractSource):
@@ -129,7 +129,7 @@ def _photons_for(problem: Problem, seconds: float) -> tuple[int, float]:
 
 def _judge(answer: Answer, samples: np.ndarray) -> bool:
     mean, error = samples.mean(), samples.std(ddof=1) / math.sqrt(len(samples))
-    is_near = abs(mean - answer.value) <= _FARTHEST * error + answer.doubt
+    is_near = abs(mean - answer.value) <= _FARTHEST * error + answer.tolerance
     is_right = bool(is_near and error <= _NOISIEST * abs(answer.value))
     print(
         f"  {answer.name:16}{mean:10.6f} +- {error:.6f}   known {answer.value:9.6f}   "

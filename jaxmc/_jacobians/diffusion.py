@@ -110,7 +110,7 @@ class DiffusionJacobian(AbstractJacobian):
     ) -> tuple[Linear, Memory, PhotonCount]:
         keys, least = jax.random.split(key, 3), allowance.least_call
         has_light = bool(problem.model.simulations)
-        memory = memory._replace(is_poor=memory.is_poor | (site.is_doubted & has_light))
+        memory = memory._replace(is_poor=memory.is_poor | (site.fell_short & has_light))
         # Each call gets its fewest photons first, so no part can crowd out another.
         part = (allowance.photons - least * self.calls(problem)) / self._parts(memory)
         n_photons = call_size(least + part / self.mode.passes)

@@ -88,7 +88,7 @@ class Site(NamedTuple):
         size: That of each prediction, with a floor of `knee`.
         slope: The derivative of each weighted residual by its prediction.
         residual: The weighted residuals.
-        is_doubted: Whether the last step did worse than its Jacobian promised.
+        fell_short: Whether the last step did worse than its Jacobian promised.
     """
 
     point: Array
@@ -100,7 +100,7 @@ class Site(NamedTuple):
     size: Array
     slope: Array
     residual: Array
-    is_doubted: Array
+    fell_short: Array
 
 
 class Allowance(NamedTuple):

@@ -158,7 +158,7 @@ class LevenbergMarquardt(AbstractMethod):
         calls = jacobian.calls(problem)
         left -= state.least_call * linearity_calls(problem)
         if problem.is_exact:
-            is_there = state.is_drowned & state.step.weights.is_linear.all()
+            is_there = state.is_within_noise & state.step.weights.is_linear.all()
             return schedule.exact_plan(left, calls, is_there)
         kept = state.step.pooled_share * state.pool.prediction.photons
         wanted = jacobian.wanted(state.jacobian, state.size, state.size + kept)
@@ -181,14 +181,16 @@ class LevenbergMarquardt(AbstractMethod):
             jax.random.split(key),
         )
         is_late = (
-            (share_left < 1 / 2) | plan.is_last | (state.is_drowned & problem.is_exact)
+            (share_left < 1 / 2)
+            | plan.is_last
+            | (state.is_within_noise & problem.is_exact)
         )
         weights, is_near = weigh(
             problem.data, prediction, state.deviation, is_late, settings
         )
         scale = scales(problem, point, state.norms, settings)
-        is_doubted = test.is_poor | (state.failures > 0)
-        site = site_of(problem, point, scale, prediction.mean, weights, is_doubted)
+        fell_short = test.is_poor | (state.failures > 0)
+        site = site_of(problem, point, scale, prediction.mean, weights, fell_short)
         linear, memory, spent = jacobian.linearize(
             problem,
             keys[0],
@@ -269,8 +271,8 @@ class LevenbergMarquardt(AbstractMethod):
         lighter = sub.point - settings.toward_bound * absorption(problem, sub.point)
         lightens = state.lightenings >= 0
         step = choose(lightens, step.untested(lighter), step)
-        is_drowned = (descent.whole <= settings.norm_test * noise_gain) & ~lightens
-        size = jnp.where(is_drowned, 2, settings.growth) * state.size
+        is_within_noise = (descent.whole <= settings.norm_test * noise_gain) & ~lightens
+        size = jnp.where(is_within_noise, 2, settings.growth) * state.size
 
         jitter = jnp.concatenate([response.ours, jnp.sqrt(variance) * response.theirs])
         memory = self._parts(problem)[0].reviewed(
@@ -292,7 +294,7 @@ class LevenbergMarquardt(AbstractMethod):
             radius=jnp.where(is_stuck, state.radius / 4, state.radius),
             size=jnp.minimum(size, schedule.largest_sample(problem)),
             failures=jnp.int32(0),
-            is_drowned=is_drowned,
+            is_within_noise=is_within_noise,
         )
 
     def _ended(

@@ -42,7 +42,7 @@ def site_of(
     scale: Array,
     prediction: Array,
     weights: Weights,
-    is_doubted: Array,
+    fell_short: Array,
 ) -> Site:
     slope = weights.slope(prediction)
     return Site(
@@ -55,7 +55,7 @@ def site_of(
         size=jnp.hypot(problem.data.modulus(prediction), weights.knee),
         slope=slope,
         residual=weights.residual(problem.data, prediction),
-        is_doubted=is_doubted,
+        fell_short=fell_short,
     )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Settings(NamedTuple):
-    """`docs/solver.md` has the equations. `benchmarks/fits.py` can switch each off.
+    """`docs/solver.md` has the equations. `benchmarks/rules.py` switches each off.
 
     Attributes:
         far: The relative misfit past which logarithms are compared. A linear model of

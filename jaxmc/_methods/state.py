@@ -34,7 +34,7 @@ class State(NamedTuple):
     least_call: Array
     failures: Array  # steps in a row that were taken back
     lightenings: Array  # that a dark start may still get
-    is_drowned: Array  # whether noise would explain the step
+    is_within_noise: Array  # whether noise would explain the step
     has_ended: Array
     outcome: Outcome
 
@@ -59,7 +59,7 @@ class State(NamedTuple):
             least_call=one * schedule.least_call(problem),
             failures=jnp.int32(0),
             lightenings=jnp.int32(MOST_LIGHTENINGS),
-            is_drowned=no,
+            is_within_noise=no,
             has_ended=no,
             outcome=Outcome(
                 reason=jnp.int32(Reason.UNSETTLED),
@@ -105,5 +105,5 @@ class State(NamedTuple):
             radius=_BACKTRACK * self.step.length,
             size=settings.growth * self.size,
             failures=self.failures + 1,
-            is_drowned=jnp.array(False),
+            is_within_noise=jnp.array(False),
         )

@@ -64,11 +64,11 @@ def denoise(
         (wider, flight, _), (own, deposit, filled, span) = last, level
         flight = jnp.where(deposit > 0, deposit, flight)
         flights = wider[0] / flight * (span * filled) * photons
-        trust, doubt = (
+        trust, borrowed = (
             flights / (flights + _BORROWED),
             _BORROWED / (flights + _BORROWED),
         )
-        return (trust[None] * own + doubt[None] * wider, flight, trust), None
+        return (trust[None] * own + borrowed[None] * wider, flight, trust), None
 
     masks = [] if tissue is None else [tissue[None]]
     fields = jnp.concatenate([tracks, squares[None], *masks])
