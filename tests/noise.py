@@ -12,7 +12,7 @@ from scipy import stats
 DATA = Path(__file__).parent / "data"
 SLAB = json.loads((DATA / "slab.json").read_text())
 SEED = int(os.environ.get("JAXMC_TEST_SEED", "0"))
-KEY = jax.random.key(SEED)
+KEY, DATA_KEY = jax.random.key(SEED), jax.random.key(SEED + 1)
 FALSE_ALARM = 1e-5  # for one comparison, however many numbers it holds
 
 

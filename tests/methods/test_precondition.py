@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noise import KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
@@ -15,8 +16,6 @@ from jaxmc._methods import curvature
 from jaxmc._methods.subproblem import Penalty
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
-
-KEY = jax.random.key(0)
 
 
 def fixed(size, step=1.0):

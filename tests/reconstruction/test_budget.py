@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noise import KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
 from jaxmc._reconstruction import host
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
-KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)
 FORWARD = jax.jit(noisy(beer))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noise import KEY
 from noisy_models import noisy
 from scipy import optimize
 
@@ -79,7 +80,7 @@ def test_a_prior_on_a_gain_reaches_the_bars_of_a_map(size):
     def fit(deviation):
         deviation = jnp.array([deviation])
         return jaxmc.reconstruct(
-            *(jax.random.key(0), forward, np.tile(2 * truth, 2), init, 1e6),
+            *(KEY, forward, np.tile(2 * truth, 2), init, 1e6),
             noise=0.01,
             prior=lambda p: (p["gain"] - 2) / deviation[0],
             penalty=lambda p: jaxmc.tikhonov(jnp.log(p["map"])),
@@ -115,7 +116,7 @@ def test_a_prior_is_weighed_against_noise_that_only_the_residuals_show():
 
 def test_an_optimizer_gets_the_prior_too():
     fit = jaxmc.reconstruct(
-        *(jax.random.key(0), noisy(lambda x: x, 0.0), 1.0, 0.0, 2e4),
+        *(KEY, noisy(lambda x: x, 0.0), 1.0, 0.0, 2e4),
         noise=1.0,
         prior=lambda x: x - 2,
         method=optax.sgd(0.2),

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from noise import KEY
 from noisy_models import noisy
 
 import jaxmc
 from jaxmc._problem import Model, Unknowns
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
-KEY = jax.random.key(0)
 DEPTHS = np.linspace(0, 2, 20, dtype=np.float32)
 
 

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from noise import KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error, white_noise
 
 import jaxmc
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
-
-KEY = jax.random.key(0)
 
 
 def without_derivative(function):

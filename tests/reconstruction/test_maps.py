@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from noise import DATA_KEY, KEY
 from noisy_models import beer, exact_beer, noisy, relative_error
 from scipy import ndimage
 
@@ -20,7 +21,6 @@ from jaxmc._transport.devices import most_devices
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
 SHAPE = 10, 8, 8
 LAMP = jaxmc.Rectangle(corner=(0, 0, 0), edge1=(10, 0, 0), edge2=(0, 8, 0))
 MUA = np.full(SHAPE, 0.03)
@@ -45,7 +45,7 @@ def test_a_blurred_noisy_image_of_unknown_gain_through_the_users_own_jit_and_sca
 
         return jax.lax.map(image, (jax.random.split(key), jnp.array([0.0, 1.0])))
 
-    exact = np.asarray(forward(jax.random.key(1), {"mua": MUA, "gain": 2.3}, 1_000_000))
+    exact = np.asarray(forward(DATA_KEY, {"mua": MUA, "gain": 2.3}, 1_000_000))
     fit = jaxmc.reconstruct(
         *(KEY, forward, np.random.default_rng(0).normal(exact, 0.02 * exact)),
         *({"mua": np.full(SHAPE, 0.02), "gain": 1.0}, 6e5),
@@ -67,7 +67,7 @@ def test_a_dark_start_in_a_body_ends_as_a_clear_one_and_the_air_goes_unmentioned
         volume = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.5, g=0.0, outside=air)
         return jaxmc.qpat(key, volume, LAMP, n_photons)
 
-    data = forward(jax.random.key(1), MUA, 4e6)
+    data = forward(DATA_KEY, MUA, 4e6)
     for start in 0.01, 0.2, 2.0:
         fit = jaxmc.reconstruct(
             KEY, forward, data, np.full(SHAPE, start), 1e6, mask=~air
@@ -195,7 +195,7 @@ def test_guided_fibers_find_an_absorber_in_a_block():
         light = jaxmc.simulate(key, block, beams, n, tallies=fibers, importance="auto")
         return light.tallies
 
-    data = forward(jax.random.key(1), truth, 1.5e6)
+    data = forward(DATA_KEY, truth, 1.5e6)
     fit = jaxmc.reconstruct(
         *(KEY, forward, data, np.full(truth.shape, 0.02), 1e6),
         noise=0.05 * data,

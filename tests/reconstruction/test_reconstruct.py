@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from noise import KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error, white_noise
 from scipy import optimize
 
 import jaxmc
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
-KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)
 FORWARD = jax.jit(noisy(beer))

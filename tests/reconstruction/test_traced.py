@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noise import DATA_KEY, KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
@@ -15,7 +16,6 @@ from jaxmc._reconstruction import traced
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
-KEY = jax.random.key(0)
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)
 
@@ -88,7 +88,7 @@ def test_a_second_call_compiles_nothing_yet_sees_a_changed_global(
         return GAIN * noisy(beer)(key, mua, n_photons)
 
     jaxmc.reconstruct(KEY, forward, DATA, START, 1e5, noise=0.01 * DATA)
-    other = jax.random.key(1), lambda *given: forward(*given), exact_beer(PROFILE / 2)
+    other = DATA_KEY, lambda *given: forward(*given), exact_beer(PROFILE / 2)
     compilations.clear()
     fit = jaxmc.reconstruct(*other, START / 3, 2e5, noise=0.02 * DATA, bounds=(0, 9))
     assert not compilations and relative_error(fit.params, PROFILE / 2) < 0.02

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from noise import DATA_KEY, KEY
 
 import jaxmc
 from jaxmc._commands.phantom import load_phantom
 
 pytestmark = pytest.mark.slow
-
-KEY = jax.random.key(0)
 
 
 def test_qpat_recovers_the_phantom():
@@ -81,7 +80,7 @@ def test_dark_layers_get_bars_that_hold_or_are_infinite_and_named():
         slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=10.0, g=0.5, n=1.4)
         return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons)
 
-    data = forward(jax.random.key(1), truth, 1e6)
+    data = forward(DATA_KEY, truth, 1e6)
     for key in jax.random.split(KEY, 3):
         fit = jaxmc.reconstruct(key, forward, data, np.full(10, 0.01), 1e5)
         assert (np.abs(fit.params - truth) < 4 * fit.standard_error).all()
