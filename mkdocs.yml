@@ -5,10 +5,12 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Start:
-      - install.md
+  - Light:
       - simulate.md
-      - conventions.md
+      - scenes.md
+      - faint-light.md
+      - gradients.md
+      - other-simulators.md
   - Tasks:
       - qpat.md
       - umot.md
@@ -16,25 +18,11 @@ nav:
       - diffuse-tomography.md
       - diffuse-correlation.md
       - fluorescence.md
-      - optimizers.md
-  - Scenes:
-      - sources-and-detectors.md
-      - faint-light.md
-      - bodies.md
-      - many-sources.md
-      - time.md
-      - spectra.md
   - Fits:
       - reconstruction.md
       - records-and-tables.md
-      - methods.md
-      - gradients.md
       - troubleshooting.md
-      - checkpoints.md
-  - Other simulators:
-      - coming-from-mcml-or-mcx.md
-      - file-formats.md
-      - mcx.md
+      - optimizers.md
   - Evidence:
       - validation.md
       - performance.md
@@ -42,7 +30,6 @@ nav:
   - Reference:
       - theory.md
       - solver.md
-      - devices.md
       - architecture.md
       - upgrading.md
       - api.md

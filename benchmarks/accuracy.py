@@ -1,4 +1,4 @@
-"""Prints the tables of docs/validation.md and docs/gradients.md.
+"""The light and its gradients, beside adding-doubling and MCX.
 
 python benchmarks/accuracy.py
 """

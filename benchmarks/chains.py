@@ -1,13 +1,12 @@
 """Preconditioned and averaged Optax chains, with one set of settings.
 
-    python benchmarks/chains.py table2 strategies volume lipschitz
+    python benchmarks/chains.py table2 volume
 
 Every photon is counted. Each figure is a median over the seeds, with its range.
 """
 
 import argparse
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,13 +41,6 @@ def report(setup: Setup, keys: list[jax.Array]) -> None:
 def table2(keys: list[jax.Array]) -> None:
     for setup in TABLE_2:
         report(setup, keys)
-
-
-def strategies(keys: list[jax.Array]) -> None:
-    """Beside a fixed sample, on an easy cell and a hard one."""
-    for strategy, steps in (3, 1), (1, 1), (2, 1), (None, 400), (None, 5000):
-        for setup in TABLE_2[4], TABLE_2[8]:
-            report(replace(setup, strategy=strategy, baseline_steps=steps), keys)
 
 
 def absorbed(key: jax.Array, mua: Any, n_photons: Any) -> jax.Array:
@@ -130,14 +122,8 @@ def volume(keys: list[jax.Array]) -> None:
         report_volume(partial(run, weights=VOLUME["absorbed"] ** -power), some)
 
 
-def lipschitz(keys: list[jax.Array]) -> None:
-    """The same volume by plain gradient steps, with L estimated and 1e6 photons."""
-    method = jaxmc.estimate_lipschitz(strategy_3(1.0))
-    report_volume(jax.jit(lambda key: descend_volume(key, method, None, 1e6)), keys)
-
-
 def main() -> None:
-    cases = {case.__name__: case for case in (table2, strategies, volume, lipschitz)}
+    cases = {case.__name__: case for case in (table2, volume)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--seeds", type=int, default=3)

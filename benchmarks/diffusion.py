@@ -1,19 +1,16 @@
-"""Prints the bias and the speed of `Diffusion`, for docs/gradients.md.
+"""The bias of `Diffusion`.
 
-python benchmarks/diffusion.py [bias] [speed]
+python benchmarks/diffusion.py
 """
 
-import sys
-import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import SLAB, VOLUMES, phantom
+from cases import SLAB, phantom
 
 import jaxmc
 
@@ -115,58 +112,6 @@ def bias() -> None:
         row(f"{name}: reflectance", volume, reflectance)
 
 
-def seconds(function: Callable, *arguments: Any) -> float:
-    """The best of five calls."""
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        jax.block_until_ready(function(*arguments))
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def speed(shape: tuple[int, ...], turns: int, adjoint: Any) -> None:
-    """Times the vessel phantom, resampled to `shape`."""
-    case = VOLUMES["volume_qpat"]
-    fields = (case.table[case.labels, column] for column in (0, 1))
-    mua, mus = (jax.image.resize(field, shape, "nearest") for field in fields)
-    spacing = case.spacing * np.divide(case.labels.shape, shape)
-
-    def model(mua: jax.Array) -> jax.Array:
-        volume = jaxmc.Volume(spacing=spacing, mua=mua, mus=mus, g=0.8)
-        return jaxmc.fluence(
-            jax.random.key(0), volume, case.source(), 1e5, adjoint=adjoint
-        )
-
-    def products(push: Callable, start: jax.Array) -> jax.Array:
-        def turn(_: int, change: jax.Array) -> jax.Array:
-            (back,) = jax.linear_transpose(push, change)(push(change))
-            return start + back / jnp.abs(back).max()
-
-        return jax.lax.fori_loop(0, turns, turn, start)
-
-    linearize = jax.jit(partial(jax.linearize, model))
-    arguments = linearize(mua)[1], jax.random.normal(jax.random.key(0), shape)
-    start = time.process_time()
-    compiled = jax.jit(products).lower(*arguments).compile()
-    compiling = time.process_time() - start
-    each = seconds(compiled, *arguments) / (2 * turns)
-    memory = compiled.memory_analysis()
-    kept = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-    slower = seconds(linearize, mua) / seconds(jax.jit(model), mua)
-    print(
-        f"{shape}: {1e3 * each:.1f} ms a product, {1e9 * each / mua.size:.0f} ns and "
-        f"{kept / mua.size:.0f} bytes a voxel; {compiling:.1f} CPU s to compile both; "
-        f"linearizing takes {slower:.1f} walks",
-        flush=True,
-    )
-
-
 if __name__ == "__main__":
     jaxmc.use_all_cores()
-    parts = sys.argv[1:] or ["bias", "speed"]
-    if "bias" in parts:
-        bias()
-    if "speed" in parts:
-        speed((32, 32, 24), 20, jaxmc.Diffusion())
-        speed((128, 128, 128), 1, jaxmc.Diffusion())
+    bias()

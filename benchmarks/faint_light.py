@@ -11,7 +11,6 @@ is the mean at twice the absorption, which a guided run gives. That leaves out t
 walk's roulette, so it flatters the plain walk. Compilation is left out.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from functools import partial
@@ -23,6 +22,7 @@ import numpy as np
 import peers
 import volumes
 from cases import VOLUMES, phantom
+from choosing import parser_of, run_chosen
 
 import jaxmc
 
@@ -262,7 +262,7 @@ def umot(options: Any) -> None:
         lambda x, key, n: jaxmc.umot(key, phantom(), *beams, n, importance=x), 5e4
     )
     medium = jaxmc.Volume(spacing=0.5, mua=volumes.MUA, mus=volumes.MUS, g=volumes.G)
-    lamps = volumes.beams()[:2]
+    lamps = volumes.beams()
     gain_in_cells(
         lambda x, key, n: jaxmc.umot(key, medium, *lamps, n, importance=x), 2e5
     )
@@ -307,18 +307,21 @@ def peer(options: Any) -> None:
 
 
 def main() -> None:
-    every = fibers, forward_scattering, gradient, deep, head, bright, slab, gates, umot
-    experiments = {f.__name__: f for f in (*every, peer)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+    parser = parser_of(
+        fibers,
+        forward_scattering,
+        gradient,
+        deep,
+        head,
+        bright,
+        slab,
+        gates,
+        umot,
+        peer,
     )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
     parser.add_argument("--mcx-cl-python", help="that of an environment with pmcxcl")
     options = parser.parse_args()
-    for name in options.experiments:
-        print(name, flush=True)
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":

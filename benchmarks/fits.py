@@ -1,6 +1,7 @@
 """A scoreboard of `reconstruct`, on problems that are drawn at random.
 
-    python benchmarks/fits.py [KIND ...] --seeds 0 10 --data FOLDER
+    python benchmarks/fits.py cheap --seeds 700 710
+    python benchmarks/fits.py light --seeds 700 703
 
 A seed gives a kind of `fit_kinds.py` its truth, start, noise and units. Ten seeds in a
 row share a grouping of the unknowns into arrays, and so compile once. A fit is

@@ -1,13 +1,12 @@
 """Photoacoustics in one plane of a cylinder in water, lit as by an MSOT inVision.
 
-    python benchmarks/planes.py rods coarse scattering --data FOLDER
-    python benchmarks/planes.py materials --planes groehl_planes.npz
+    python benchmarks/planes.py rods coarse scattering
+    python benchmarks/planes.py materials --planes FILE
 
 The planes of ten materials were simulated with SIMPA and MCX by Janek Gröhl and others
 (BohndiekLab/end_to_end_phantom_QPAT). Lengths are in mm.
 """
 
-import argparse
 import time
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from choosing import parser_of, run_chosen
 from scipy import ndimage
 
 import jaxmc
@@ -177,12 +177,7 @@ def materials(options: Any) -> None:
 
 
 def main() -> None:
-    experiments = {f.__name__: f for f in (rods, coarse, scattering, materials)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
+    parser = parser_of(rods, coarse, scattering, materials)
     parser.add_argument("--planes", type=Path, help="the file of the ten materials")
     parser.add_argument("--staircase", action="store_true", help="for the materials")
     parser.add_argument("--data", type=Path, help="a folder to keep the rods' data in")
@@ -192,9 +187,7 @@ def main() -> None:
     if "materials" in options.experiments and not options.planes:
         parser.error("`materials` needs --planes")
     jaxmc.use_all_cores()
-    for name in options.experiments:
-        print(name, flush=True)
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":

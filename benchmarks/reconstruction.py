@@ -1,26 +1,21 @@
-"""Measures how well `reconstruct` recovers known media.
+"""How well `reconstruct` recovers the absorption of slabs.
 
-    python benchmarks/reconstruction.py qpat umot        # see --help for the others
-
-Each fit prints a line as it ends. `--cores` calls `jaxmc.use_all_cores()`.
+python benchmarks/reconstruction.py qpat dark_layers --cores
+python benchmarks/reconstruction.py umot --seeds 0 --cores
 """
 
-import argparse
-import json
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+from choosing import parser_of, run_chosen
 
 import jaxmc
 from jaxmc._commands.phantom import Phantom, load_phantom
 
-DATA = Path(__file__).parents[1] / "tests" / "data"
 MEDIA = [(4.0, 0.0), (4.0, 0.9), (40.0, 0.9)]
 STARTS = {"qpat": (0.01, 0.2, 1.0), "umot": (0.01, 0.1, 1.0)}
 
@@ -72,83 +67,6 @@ def umot(options: Any) -> None:
     slab_fits(options, "umot", 2e7, STARTS["umot"], options.seeds)
 
 
-def umot_long(options: Any) -> None:
-    """UMOT in each medium at 4e8 photons."""
-    slab_fits(options, "umot", 4e8, [0.1], options.seeds[:1])
-
-
-def adam(options: Any) -> None:
-    """Adam with a cosine decay, tuned on the true error of each problem."""
-    settings = {"qpat": (2e6, 0.2, (300, 3000)), "umot": (2e7, 0.1, (3000,))}
-    for kind in options.kinds:
-        budget, start, sizes = settings[kind]
-        for name, phantom in phantoms(options):
-            forward, data = jax.jit(model_of(phantom, kind)), data_of(phantom, kind)
-            problem = forward, data, jnp.full(80, start), budget
-            label = f"adam {kind} {name}"
-            tried = {
-                (rate, size): adam_fit(label, phantom, problem, rate, size, 0)
-                for rate in (0.003, 0.01, 0.03)
-                for size in sizes
-            }
-            best = min(tried, key=tried.__getitem__)
-            again = [adam_fit(label, phantom, problem, *best, seed) for seed in (1, 2)]
-            median = np.median([tried[best], *again])
-            print(f"{label}: median F_mua {median:.2g} with {best}", flush=True)
-
-
-def adam_fit(
-    label: str, phantom: Phantom, problem: Any, rate: float, size: int, seed: int
-) -> float:
-    schedule = optax.cosine_decay_schedule(rate, int(problem[3] / (2 * size)))
-    # Relative residuals, as the default method has.
-    keywords = {"n_photons": size, "weights": problem[1] ** -2.0}
-    label = f"{label} rate={rate} n={size}"
-    method = optax.adam(schedule)
-    return run(label, phantom.error, seed, *problem, method=method, **keywords)[1]
-
-
-def noise(options: Any) -> None:
-    """Data with 5 % noise: the plain fit, the discrepancy stop and both penalties."""
-    phantom = load_phantom(mus=4.0, g=0.0)
-    widths = phantom.thickness
-    remedies: dict[str, dict[str, Any]] = {
-        "plain": {},
-        "stop_at_noise": {"stop_at_noise": True},
-        "tikhonov": {"penalty": lambda mua: 30 * jaxmc.tikhonov(mua, widths)},
-        "total_variation": {
-            "penalty": lambda mua: 30 * jaxmc.total_variation(mua, widths)
-        },
-    }
-    for kind in STARTS:
-        forward, exact = jax.jit(model_of(phantom, kind)), data_of(phantom, kind)
-        for name, keywords in remedies.items():
-            errors = []
-            for seed in range(3):
-                data = np.random.default_rng(seed).normal(exact, 0.05 * exact)
-                problem = forward, data, jnp.full(80, 0.1), 1e6
-                label = f"{kind} {name}"
-                keywords["noise"] = 0.05 * data
-                errors.append(run(label, phantom.error, seed, *problem, **keywords)[1])
-            print(f"{kind} {name}: median F_mua {np.median(errors):.2g}", flush=True)
-
-
-def coverage(options: Any) -> None:
-    """How often the truth lies within one and two error bars, in QPAT."""
-    phantom = load_phantom(mus=4.0, g=0.0)
-    forward, exact = jax.jit(model_of(phantom, "qpat")), data_of(phantom, "qpat")
-    for level in (0.0, 0.01):
-        scores = []
-        for seed in range(15):
-            data = np.random.default_rng(seed).normal(exact, level * exact)
-            problem = forward, data, jnp.full(80, 0.2), 2e5
-            stated = level * exact if level else None
-            fit, _ = run(f"noise={level}", phantom.error, seed, *problem, noise=stated)
-            scores.append(np.abs(fit.params - phantom.mua) / fit.standard_error)
-        one, two = (np.mean(np.array(scores) < bars) for bars in (1, 2))
-        print(f"noise={level}: {one:.0%} within one bar, {two:.0%} within two")
-
-
 def dark_layers(options: Any) -> None:
     """200 fits of ten layers, the last of which few photons reach, at `--budget`."""
     truth = jnp.array([0.1, 0.2, 0.1, 0.3, 0.1, 0.2, 0.1, 0.3, 0.1, 0.2])
@@ -176,116 +94,19 @@ def dark_layers(options: Any) -> None:
     )
 
 
-def thickness(options: Any) -> None:
-    """Thickness and mua from one slab's reflectance and transmittance."""
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        slab = jaxmc.Slab(mus=10.0, g=0.8, n=1.4, **params)
-        light = jaxmc.simulate(key, slab, jaxmc.Pencil(), n_photons)
-        return jnp.stack([light.reflectance, light.transmittance])
-
-    truth = {"thickness": 1.3, "mua": 0.1}
-    data = forward(jax.random.key(100), truth, 2e7)
-    for seed in options.seeds:
-        problem = forward, data, {"thickness": 0.5, "mua": 0.3}, 2e6
-        run("thickness, mua", relative_errors(truth), seed, *problem)
-
-
-def relative_errors(truth: dict[str, Any]) -> Callable[[Any], Any]:
-    return lambda found: [
-        np.linalg.norm(found[name] - value) / np.linalg.norm(value)
-        for name, value in truth.items()
-    ]
-
-
-def two_sides(options: Any) -> None:
-    """mua and mus of 10 layers from QPAT with two beams: their relative L2 errors."""
-    layers = np.arange(10)
-    truth = {
-        "mua": np.where(abs(layers - 3.5) < 1, 1.0, 0.4),
-        "mus": np.where(abs(layers - 6) < 2, 16.0, 10.0),
-    }
-    beams = jaxmc.Pencil(), jaxmc.Pencil(position=(0, 0, 1), direction=(0, 0, -1))
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        slab = jaxmc.Slab(thickness=jnp.full(10, 0.1), g=0.5, **params)
-        return [
-            jaxmc.qpat(key, slab, beam, n_photons // 2)
-            for key, beam in zip(jax.random.split(key), beams, strict=True)
-        ]
-
-    data = forward(jax.random.key(100), truth, 20_000_000)
-    init = {"mua": np.full(10, 0.2), "mus": np.full(10, 7.0)}
-    run("mua, mus", relative_errors(truth), 0, forward, data, init, 1e7)
-
-
-def oxygenation(options: Any) -> None:
-    """Blood and its oxygenation in 20 layers from three wavelengths, with 1 % noise."""
-    # Round figures for whole blood near 760, 800 and 850 nm, in 1/cm.
-    oxygenated, deoxygenated = jnp.array([3.1, 4.4, 5.7]), jnp.array([8.3, 4.1, 3.7])
-    layers = np.arange(20)
-    artery, vein = abs(layers - 5) < 2, abs(layers - 13) < 2
-    truth = {
-        "blood": np.where(artery | vein, 0.3, 0.04),
-        "oxygenation": np.select([artery, vein], [0.97, 0.6], 0.75),
-    }
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        def image(key: Any, red: Any, blue: Any, mus: Any) -> Any:
-            mua = params["blood"] * (blue + params["oxygenation"] * (red - blue))
-            slab = jaxmc.Slab(thickness=jnp.full(20, 0.05), mua=mua, mus=mus, g=0.5)
-            return jaxmc.qpat(key, slab, jaxmc.Pencil(), n_photons // 3)
-
-        keys, mus = jax.random.split(key, 3), jnp.array([22.0, 20.0, 18.0])
-        return jax.vmap(image)(keys, oxygenated, deoxygenated, mus)
-
-    exact = np.asarray(forward(jax.random.key(100), truth, 6_000_000))
-    data = np.random.default_rng(0).normal(exact, 0.01 * exact)
-    init = {"blood": np.full(20, 0.1), "oxygenation": np.full(20, 0.5)}
-    problem = forward, data, init, 2e6
-    error = relative_errors(truth)
-    run("blood, oxygenation", error, 0, *problem, bounds=(0, 1), noise=0.01 * data)
-
-
-def half_space(options: Any) -> None:
-    """mua and mus from MCML's radial reflectance: their relative errors."""
-    case = json.loads((DATA / "half_space_reflectance.json").read_text())
-    rings = jaxmc.Reflectance(radii=case["radii"])
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        slab = jaxmc.Slab(thickness=1e8, g=case["g"], n=case["n"], **params)
-        light = jaxmc.simulate(key, slab, jaxmc.Pencil(), n_photons, tallies=rings)
-        return light.tallies
-
-    error = relative_errors({name: case[name] for name in ("mua", "mus")})
-    for seed, (mua, mus) in enumerate([(0.3, 100.0), (3.0, 20.0), (0.5, 30.0)]):
-        problem = forward, case["reflectance"], {"mua": mua, "mus": mus}, 1e6
-        run(f"mua, mus from {mua}, {mus}", error, seed, *problem)
-
-
 def main() -> None:
-    every = (qpat, umot, umot_long, adam, noise, coverage, dark_layers, thickness)
-    experiments = {f.__name__: f for f in (*every, two_sides, oxygenation, half_space)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
-    parser.add_argument("--cores", action="store_true", help="use all cores")
+    parser = parser_of(qpat, umot, dark_layers)
     parser.add_argument(
         "--media", type=int, nargs="+", default=[0, 1, 2], help=f"indices into {MEDIA}"
     )
-    parser.add_argument("--kinds", nargs="+", default=list(STARTS), help="for adam")
-    parser.add_argument(
-        "--seeds", type=int, nargs="+", default=[0, 1, 2], help="for the cells"
-    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--budget", type=float, default=1e5, help="for dark_layers")
     parser.add_argument("--fits", type=int, default=200, help="for dark_layers")
+    parser.add_argument("--cores", action="store_true", help="use all cores")
     options = parser.parse_args()
     if options.cores:
         jaxmc.use_all_cores()
-    for name in options.experiments:
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":

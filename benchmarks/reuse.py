@@ -1,13 +1,12 @@
 """Records and tables.
 
     python benchmarks/reuse.py reweighting cost correlation skin
-    python benchmarks/reuse.py image --vts vts_time.npz
-    python benchmarks/reuse.py pdms --iad iad_pdms.csv
+    python benchmarks/reuse.py image --vts FILE
+    python benchmarks/reuse.py pdms --iad FILE
 
 Lengths are in mm. Run one at a time where it prints a time.
 """
 
-import argparse
 import time
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import skin as two_layers
 import spectra
+from choosing import parser_of, run_chosen
 
 import jaxmc
 
@@ -241,13 +241,7 @@ def pdms(options: Any) -> None:
 
 
 def main() -> None:
-    every = reweighting, cost, correlation, image, skin, pdms
-    experiments = {f.__name__: f for f in every}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
+    parser = parser_of(reweighting, cost, correlation, image, skin, pdms)
     parser.add_argument(
         "--vts", type=Path, help="reflectance by spatial frequency and time"
     )
@@ -255,9 +249,7 @@ def main() -> None:
     options = parser.parse_args()
     if "pdms" in options.experiments and not options.iad:
         parser.error("`pdms` needs --iad")
-    for name in options.experiments:
-        print(name, flush=True)
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What each rule of the solver is worth: the scoreboard of `fits.py` without it.
 
-    python benchmarks/rules.py cheap --seeds 0 10
-    python benchmarks/rules.py light --seeds 0 5 --rules shaded faint --data FOLDER
+    python benchmarks/rules.py cheap --seeds 700 710
+    python benchmarks/rules.py light --seeds 700 703
 
 The settings are traced, so a kind compiles once for all rules.
 """

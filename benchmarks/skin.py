@@ -1,6 +1,6 @@
 """Fits five unknowns of two-layer skin to its spectrum in two rings.
 
-    python benchmarks/skin.py --budget 2e6
+    python benchmarks/skin.py
 
 Prints each fit's time after compilation over that of the bare walk of its photons.
 Lengths are in mm.

@@ -3,7 +3,6 @@
 python benchmarks/smooth.py balls tilted speed
 """
 
-import argparse
 import time
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from choosing import parser_of, run_chosen
 
 import jaxmc
 
@@ -45,7 +45,7 @@ def ball(case: tuple[float, ...], shift: Any = 0.0) -> tuple[dict[str, Any], Any
     return media, jaxmc.Disk((*center[:2], 0), radius=beam)
 
 
-def balls() -> None:
+def balls(options: Any) -> None:
     """The absorbed power, with the center on a corner, a center and anywhere."""
     for case, (absorbed, specular) in BALLS:
         print(f"  {case}, whose specular power is {specular}")
@@ -57,7 +57,7 @@ def balls() -> None:
             print(f"    {name:16}", *errors, f"specular {found[0].specular:.4f}")
 
 
-def tilted() -> None:
+def tilted(options: Any) -> None:
     """A half-space's reflectance and three fibers, over those of a slab."""
     optics, apart = {"mua": 0.05, "mus": 1.0, "g": 0.0, "n": 1.4}, (3, 6, 9)
 
@@ -86,7 +86,7 @@ def tilted() -> None:
             )
 
 
-def speed() -> None:
+def speed(options: Any) -> None:
     """The time of each ball from a mask, over that of its staircase."""
     for case, _ in BALLS:
         media, beam = ball(case)
@@ -99,17 +99,10 @@ def speed() -> None:
 
 
 def main() -> None:
-    experiments = {f.__name__: f for f in (balls, tilted, speed)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
-    names = parser.parse_args().experiments
+    parser = parser_of(balls, tilted, speed)
+    options = parser.parse_args()
     jaxmc.use_all_cores()
-    for name in names:
-        print(name, flush=True)
-        experiments[name]()
+    run_chosen(options)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@
 Lengths are in mm, and times in µs. Errors are relative, in the L2 norm.
 """
 
-import argparse
 import resource
 import subprocess
 import tempfile
@@ -16,6 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from choosing import parser_of, run_chosen
 
 from jaxmc import acoustics
 
@@ -105,19 +105,12 @@ def cost(options: Any) -> None:
 
 
 def main() -> None:
-    experiments = {f.__name__: f for f in (ball, ring, cost)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
+    parser = parser_of(ball, ring, cost)
     parser.add_argument("--k-wave-python", help="the Python of an environment with it")
     options = parser.parse_args()
     if "ring" in options.experiments and not options.k_wave_python:
         parser.error("`ring` needs --k-wave-python")
-    for name in options.experiments:
-        print(name, flush=True)
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":

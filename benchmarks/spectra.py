@@ -1,8 +1,7 @@
 """Fits mua and mus to the reflectance and transmittance of slabs, all in one `vmap`.
 
-    python benchmarks/spectra.py computed iad_computed.csv
-    python benchmarks/spectra.py measured iad_pdms.csv
-    python benchmarks/spectra.py speed
+    python benchmarks/spectra.py computed FILE
+    python benchmarks/spectra.py measured FILE
 
 The tables hold data that come with Scott Prahl's iad, under a header of column names.
 """
@@ -93,41 +92,14 @@ def measured(path: Path) -> None:
         )
 
 
-def speed(path: None) -> None:
-    """24 fits of 3e5 photons beside their bare walk. Run it alone."""
-    truth = {"mua": jnp.geomspace(0.02, 0.5, 24), "mus": jnp.linspace(20, 5, 24)}
-
-    def forward(n: Any, key: Any, params: Any, n_photons: Any) -> Any:
-        return totals(key, jaxmc.Slab(thickness=1.0, g=0.8, n=n, **params), n_photons)
-
-    @jax.jit
-    def walk(keys: Any) -> Any:
-        return jax.lax.map(lambda row: forward(1.4, *row, 300_000), (keys, truth))
-
-    keys = jax.random.split(jax.random.key(1), 24)
-    data = np.asarray(walk(keys))
-    began = time.perf_counter()
-    jax.block_until_ready(walk(keys))
-    bare = time.perf_counter() - began
-    jax.clear_caches()
-    began = time.perf_counter()
-    fit_all(
-        lambda _, *rest: forward(1.4, *rest), data, None, {"mua": 0.1, "mus": 10.0}, 3e5
-    )
-    ratio = (time.perf_counter() - began) / bare
-    print(f"That is {ratio:.1f} times the {bare:.1f} s of the compiled walk.")
-
-
 def main() -> None:
-    experiments = {f.__name__: f for f in (computed, measured, speed)}
+    experiments = {f.__name__: f for f in (computed, measured)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("experiment", choices=experiments)
-    parser.add_argument("table", type=Path, nargs="?")
+    parser.add_argument("table", type=Path)
     options = parser.parse_args()
-    if (options.table is None) != (options.experiment == "speed"):
-        parser.error("`computed` and `measured` take a table, and `speed` none")
     jaxmc.use_all_cores()
     experiments[options.experiment](options.table)
 

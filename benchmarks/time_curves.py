@@ -1,6 +1,6 @@
 """Reflectance in time and frequency, beside the Virtual Tissue Simulator's table.
 
-    python benchmarks/time_curves.py PATH/TO/vts_time.npz {table,fit}
+    python benchmarks/time_curves.py FILE
 
 The file holds that project's Monte Carlo reflectance of a 100 mm slab with mua 0, mus
 5/mm, g 0.8 and n 1.4: `r_of_rho_and_t` on `rho_edges` and `t_edges`, from 1e8 photons,
@@ -8,10 +8,8 @@ and `r_of_fx_and_t` at `fx`, from 1e6. Units are mm and ns.
 """
 
 import argparse
-import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
@@ -93,53 +91,15 @@ def compare(path: str, mua: float, photons: float) -> None:
     report("spatial frequencies", by_fx, table.by_fx.sum(1), "%")
 
 
-def fit(path: str, mua: float, photons: float, seed: int) -> None:
-    """The curve 9 to 11 mm away, blurred by a response of 70 ps with a 100 ps tail."""
-    ring, edges = np.array([9.0, 11.0]), np.linspace(0, 1.5, 76)
-    delays = edges[:, None][:-1] - edges[:-1]
-    tail = np.exp(-edges[:-1] / 0.1)
-    pulse = np.exp(-4 * np.log(2) * ((delays - 0.1) / 0.07) ** 2)
-    response = pulse @ np.where(
-        delays >= 0, tail[np.rint(delays / 0.02).astype(int)], 0
-    )
-    data = 3.7e5 * response @ Table(path, mua).gated(ring, edges)[0]
-    tally = jaxmc.TimeResolved(jaxmc.Reflectance(radii=ring), edges=edges, c=C)
-
-    def forward(key: jax.Array, params: dict, n_photons: jax.Array) -> jax.Array:
-        medium = slab(params["mua"], params["musp"] / (1 - G))
-        light = jaxmc.simulate(key, medium, jaxmc.Pencil(), n_photons, tallies=tally)
-        return params["amplitude"] * jnp.asarray(response) @ light.tallies[0]
-
-    start = time.process_time()
-    init = {"mua": 0.05, "musp": 0.6, "amplitude": 1e5}
-    noise = np.sqrt(data + 1)  # the data are counts
-    found = jaxmc.reconstruct(
-        jax.random.key(seed), forward, data, init, photons, noise=noise
-    )
-    truth = {"mua": mua, "musp": MUS * (1 - G), "amplitude": 3.7e5}
-    errors = ", ".join(
-        f"{name} {100 * (found.params[name] / value - 1):+.1f} % "
-        f"(bar {100 * found.standard_error[name] / value:.1f})"
-        for name, value in truth.items()
-    )
-    spent = time.process_time() - start
-    print(f"mua {mua}: {errors}; {found.status} in {spent:.0f} CPU s")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
-    parser.add_argument("what", choices=["table", "fit"])
     parser.add_argument("--mua", type=float, nargs="+", default=[0.01, 0.03])
-    parser.add_argument("--photons", type=float)
-    parser.add_argument("--seed", type=int, default=0, help="of the fit")
+    parser.add_argument("--photons", type=float, default=1e6)
     args = parser.parse_args()
     jaxmc.use_all_cores()
     for mua in args.mua:
-        if args.what == "table":
-            compare(args.path, mua, args.photons or 1e6)
-        else:
-            fit(args.path, mua, args.photons or 4e6, args.seed)
+        compare(args.path, mua, args.photons)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Diffuse optical tomography with default settings.
 
-    python benchmarks/tomography.py cameras limb modulated dome --data FOLDER
+    python benchmarks/tomography.py cameras limb modulated dome
 
 Each fit has the total variation of log mua and `strength="auto"`. Run one at a time,
 so that compilation and peak memory are its own. Lengths are in mm, and times in ns.

@@ -1,13 +1,12 @@
 """Inverts 3D photoacoustic and UMOT data with default settings.
 
     python benchmarks/volumes.py plain blurred noisy limited_view
-    python benchmarks/volumes.py gain scattering umot     # see --help for the others
+    python benchmarks/volumes.py gain scattering umot
 
 Each prints the relative L2 error of mua, and its time over that of the bare walk of
 its photons. Run one at a time, so that compilation is included.
 """
 
-import argparse
 import resource
 import time
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from choosing import parser_of, run_chosen
 
 import jaxmc
 
@@ -27,14 +27,12 @@ START = np.full(MUA.shape, 0.03)
 REFERENCE_ERROR = 0.02
 
 
-def beams(size: tuple[float, float, float] = (16, 16, 12)) -> list[jaxmc.Rectangle]:
-    """Lamps over the top, the bottom and two opposite sides."""
-    x, y, z = np.diag(size)
+def beams() -> list[jaxmc.Rectangle]:
+    """Lamps over the top and the bottom."""
+    x, y, z = np.diag([16, 16, 12])
     return [
         jaxmc.Rectangle(0 * x, x, y, z),
         jaxmc.Rectangle(z, x, y, -z),
-        jaxmc.Rectangle(0 * x, y, z, x),
-        jaxmc.Rectangle(x, y, z, -x),
     ]
 
 
@@ -120,20 +118,6 @@ def plain(options: Any) -> None:
     run(options, absorbed, VOLUME["absorbed"], START)
 
 
-def starts(options: Any) -> None:
-    """The same from mua = 0.001 and 0.3, and from 0.03 with 2e7 photons."""
-    for start, budget in (0.001, 4e6), (0.3, 4e6), (0.03, 2e7):
-        run(options, absorbed, VOLUME["absorbed"], np.full(MUA.shape, start), budget)
-
-
-def coverage(options: Any) -> None:
-    """How often the truth lies within a bar, given the data's own standard error."""
-    noise = VOLUME["standard_error"]
-    fit = run(options, absorbed, VOLUME["absorbed"], START, noise=noise)
-    within = np.mean(np.abs(fit.params - MUA) < fit.standard_error)
-    print(f"  {within:.0%} of the voxels are within one bar")
-
-
 def blur(image: Any) -> Any:
     """By a Gaussian of one voxel."""
     for axis, count in enumerate(image.shape):
@@ -198,84 +182,14 @@ def umot(options: Any) -> None:
 
     def forward(key: Any, mua: Any, n_photons: Any) -> Any:
         medium = jaxmc.Volume(spacing=0.5, mua=mua, mus=MUS, g=G)
-        return jaxmc.umot(key, medium, *beams()[:2], n_photons)
+        return jaxmc.umot(key, medium, *beams(), n_photons)
 
     run_noisy(options, forward, exact, 0.01 * exact, budget=2e7)
 
 
-def two_maps(options: Any) -> None:
-    """Maps of mua and mus from four beams, with 1 % noise; 2e7 photons."""
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        return absorbed(key, params["mua"], n_photons, lamps=4, mus=params["mus"])
-
-    def penalty(params: Any) -> Any:
-        return sum(jaxmc.total_variation(jnp.log(x)) for x in params.values())
-
-    truth, init = (
-        {"mua": MUA, "mus": MUS},
-        {"mua": START, "mus": 0 * START + MUS.mean()},
-    )
-    print(f"  mus starts {error(init['mus'], MUS):.1%} off")
-    exact = np.asarray(forward(jax.random.key(100), truth, 40_000_000))
-    keywords = {"budget": 2e7, "truth": truth, "penalty": penalty}
-    run_noisy(options, forward, exact, 0.01 * exact, init, **keywords)
-
-
-def oxygenation(options: Any) -> None:
-    """Blood and its oxygenation from five wavelengths, with 1 % noise; 1e7 photons."""
-    # Round figures for whole blood from 700 to 900 nm, in 1/mm.
-    red = jnp.array([0.16, 0.28, 0.44, 0.57, 0.64])
-    blue = jnp.array([0.96, 0.75, 0.41, 0.37, 0.41])
-    is_vessel = MUA.max() == MUA
-    truth = {"blood": MUA / 0.5, "oxygenation": np.where(is_vessel, 0.95, 0.6)}
-
-    def forward(key: Any, params: Any, n_photons: Any) -> Any:
-        def image(row: Any) -> Any:
-            key, red, blue = row
-            mua = params["blood"] * (blue + params["oxygenation"] * (red - blue))
-            return absorbed(key, mua, n_photons // 5)
-
-        return jax.lax.map(image, (jax.random.split(key, 5), red, blue))
-
-    def penalty(params: Any) -> Any:
-        fields = jnp.log(params["blood"]), params["oxygenation"]
-        return sum(map(jaxmc.total_variation, fields))
-
-    exact = np.asarray(forward(jax.random.key(100), truth, 40_000_000))
-    init = {"blood": 2 * START, "oxygenation": 0 * START + 0.5}
-    bounds = 0, {"blood": None, "oxygenation": 1}
-    keywords = {"budget": 1e7, "truth": truth, "penalty": penalty, "bounds": bounds}
-    fit = run_noisy(options, forward, exact, 0.01 * exact, init, **keywords)
-    print(f"  {fit.params['oxygenation'][is_vessel].mean():.1%} in the vessel, of 95 %")
-
-
-def cube(options: Any) -> None:
-    """A cube of `--side` voxels along 16 mm. Run it alone, for its memory."""
-    side = options.side
-    x, y, z = (np.indices((side,) * 3, np.float32) + 0.5) * 16 / side
-    truth = np.where((x - 8) ** 2 + (z - 4) ** 2 < 2**2, 0.2, 0.02).astype(np.float32)
-    del x, y, z
-
-    def forward(key: Any, mua: Any, n_photons: Any) -> Any:
-        medium = jaxmc.Volume(spacing=16 / side, mua=mua, mus=2.0, g=0.8)
-        return jaxmc.qpat(key, medium, beams((16, 16, 16))[0], n_photons)
-
-    budget = 4e6 * side / 32
-    data = np.asarray(forward(jax.random.key(100), truth, budget))
-    run(options, forward, data, np.full_like(truth, 0.03), budget, truth)
-
-
 def main() -> None:
-    every = (plain, starts, coverage, blurred, noisy, limited_view, gain, scattering)
-    experiments = {f.__name__: f for f in (*every, umot, two_maps, oxygenation, cube)}
-    parser = argparse.ArgumentParser(
-        description="\n".join(f"{k}: {f.__doc__}" for k, f in experiments.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
+    parser = parser_of(plain, blurred, noisy, limited_view, gain, scattering, umot)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--side", type=int, default=32, help="for cube")
     parser.add_argument("--strength", type=float, help="default: chosen by the fit")
     parser.add_argument(
         "--more", type=Path, help="stored fluences: bottom, one_mus_0 and one_mus_1"
@@ -283,9 +197,7 @@ def main() -> None:
     options = parser.parse_args()
     options.strength = options.strength or "auto"
     jaxmc.use_all_cores()
-    for name in options.experiments:
-        print(name, flush=True)
-        experiments[name](options)
+    run_chosen(options)
 
 
 if __name__ == "__main__":
