@@ -71,7 +71,7 @@ from ._simulation.simulate import simulate
 from ._tables import Table, tabulate
 from ._transport import use_all_cores
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Absorption",
