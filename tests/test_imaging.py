@@ -8,6 +8,8 @@ from noise import KEY, SLAB, assert_agrees, estimate, excess
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 CASE = SLAB["cases"][1]
 MUA = np.float32(SLAB["mua"])
 TOP = np.float32(CASE["fluence_lit_from_top"])

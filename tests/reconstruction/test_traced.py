@@ -14,7 +14,7 @@ from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 import jaxmc
 from jaxmc._reconstruction import traced
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 
 START = np.full(24, 0.2)
 DATA = exact_beer(PROFILE)

@@ -9,6 +9,8 @@ from noise import KEY, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 POINTS = np.moveaxis(np.indices((24, 24, 24)) + 0.5, 0, -1)
 CENTER = np.array([12.1, 11.7, 12.3])
 BALL = np.linalg.norm(POINTS - CENTER, axis=-1)
@@ -112,7 +114,6 @@ def test_the_nearest_skin_is_on_the_sphere(kind, near):
     assert (np.sum(np.asarray(inward) * outward, 1) < -0.97).all()
 
 
-@pytest.mark.slow
 def test_the_other_rules_a_guide_and_a_record_follow_the_skin():
     beam = jaxmc.Disk((*CENTER[:2], 0), radius=6)
     fiber = jaxmc.FiberDetector(CENTER + 8 * np.array([0.8, 0, -0.6]), radius=2)

@@ -8,6 +8,8 @@ from noise import KEY, Estimate, assert_agrees, estimate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 BOX = jaxmc.Volume(spacing=1, shape=(4, 2, 2), mua=0.3, mus=1.0, g=0.0, n=1.4)
 SHEET = (0, 0, 0), (4, 0, 0), (0, 2, 0)
 SIDE, CAMERA = jaxmc.Pencil((0, 1, 1), (1, 0, 0.5)), jaxmc.FaceImage(pixels=(2, 1))
@@ -79,7 +81,6 @@ def test_fluorescence_of_a_clear_half_space_and_its_slopes():
     assert_agrees(slope, (exact(0.301) - exact(0.299)) / 0.002, precision=0.02)
 
 
-@pytest.mark.slow
 def test_diffusion_spreads_a_change_of_emission_as_photons_do_in_a_list():
     thick = jaxmc.Volume(spacing=1, shape=(8, 8, 8), mua=0.02, mus=2.0, g=0.0, n=1.4)
     power, change = np.zeros((2, 8, 8, 8), np.float32)
@@ -143,7 +144,6 @@ def test_a_members_place_still_has_no_derivative():
         jax.eval_shape(jax.grad(absorbed), jnp.ones(3))
 
 
-@pytest.mark.slow
 def test_far_lamps_are_one_kind_and_their_slopes_are_guided():
     """Plain photons would leave these several times as noisy."""
     tissue = jaxmc.Slab(thickness=50.0, mua=0.03, mus=1.0, g=0.0)

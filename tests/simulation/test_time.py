@@ -11,6 +11,8 @@ from scipy import integrate
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 C = 299.792458
 
 

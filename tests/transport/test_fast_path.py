@@ -9,6 +9,8 @@ from noise import KEY
 
 import jaxmc
 
+pytestmark = pytest.mark.slow
+
 MUA = np.linspace(0.1, 0.5, 6**3, dtype=np.float32).reshape(6, 6, 6)
 AIR = np.linalg.norm(np.indices(MUA.shape) - 2.5, axis=0) > 2.7
 BEAM = jaxmc.Pencil((3, 3, 0))
