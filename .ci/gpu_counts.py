@@ -130,7 +130,7 @@ CASES = {
         most=3.75,
         most_in_tail=2.75,
     ),
-    "record": Case(recorded, most=3.75, most_in_tail=3.25, adds=False),
+    "record": Case(recorded, adds=False),
     # Where the index varies, XLA splits the narrow pool's step into two kernels.
     "tissues-gradient": Case(
         with_gradient(tissues, "fluence"), (3, 2), most_in_tail=3.25

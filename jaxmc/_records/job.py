@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._internals.arithmetic import once
 from .._physics.streams import Purpose, side_uniform
 from .._scene.geometry import look_up
 from .._scene.tallies import Tally
@@ -24,6 +25,8 @@ BIN, LAUNCH, SOURCE = slice(4, 6), slice(6, 8), slice(8, 10)
 POSITION, DIRECTION, FIXED_COLUMNS = slice(10, 13), slice(13, 16), 16
 # Of one stretch's log, which then takes 16 MB and a few percent of the time.
 _LOGGED_NUMBERS = 2**22
+# LLVM leaves a shorter row unvectorized, so fewer regions have a scalar each.
+_SHORTEST_ROW = 32
 
 
 def _in_two(number: Array) -> Array:
@@ -38,7 +41,8 @@ def whole(columns: Any) -> Any:
 
 
 class _Memory(NamedTuple):
-    regions: tuple[Array, ...]  # the path, collisions and momentum transfer in each
+    # The path, collisions and momentum transfer, each in the pieces of `_numbers`.
+    regions: tuple[tuple[Array, ...], ...]
     depth: Array  # the sum of mua times path
     launch: Array
 
@@ -60,11 +64,18 @@ class Recording(Job):
         columns = FIXED_COLUMNS + 3 * self.regions + sum(channels)
         return Rows(2 ** int(math.log2(max(_LOGGED_NUMBERS // columns, 2))), columns)
 
+    @property
+    def _numbers(self) -> tuple[Array, ...]:
+        if self.regions >= _SHORTEST_ROW:
+            return (jnp.arange(self.regions, dtype=jnp.int32),)
+        return tuple(map(jnp.int32, range(self.regions)))
+
     def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
         return {"rows": self.log, "totals": (1, 3)}
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
-        return _Memory((jnp.zeros(self.regions),) * 3, jnp.zeros(()), jnp.uint32(0))
+        zeros = tuple(jnp.zeros(piece.shape) for piece in self._numbers)
+        return _Memory((zeros,) * 3, jnp.zeros(()), jnp.uint32(0))
 
     def labeled(self, memory: _Memory, number: Array, element: Array) -> _Memory:
         return memory._replace(launch=number)
@@ -90,11 +101,14 @@ class Recording(Job):
         if photon.passage is not None:
             length = jnp.where(photon.passage.phase == IN_TISSUE, length, 0)
         turn = jnp.where(flight.scattered, 1 - flight.cosine, 0)
-        amounts = length, flight.scattered.astype(float), turn
-        here = look_up(self.labels, cell)
-        is_here = jnp.arange(self.regions, dtype=jnp.int32) == here
-        pairs = zip(memory.regions, amounts, strict=True)
-        regions = tuple(total + jnp.where(is_here, x, 0) for total, x in pairs)
+        amounts = map(once, (length, flight.scattered.astype(float), turn))
+        here = once(look_up(self.labels, cell))
+
+        def added(totals: tuple[Array, ...], amount: Array) -> tuple[Array, ...]:
+            pairs = zip(totals, self._numbers, strict=True)
+            return tuple(x + jnp.where(which == here, amount, 0) for x, which in pairs)
+
+        regions = tuple(map(added, memory.regions, amounts))
         depth = memory.depth + optics.mua * length
         return _Memory(regions, depth, memory.launch)
 
@@ -112,7 +126,7 @@ class Recording(Job):
         row = [
             jnp.stack([priority, weight, memory.depth, photon.path]),  # type: ignore[list-item]
             *map(_in_two, (index, memory.launch, self.source)),
-            *(event.position, event.direction, *memory.regions),
+            *(event.position, event.direction, *map(jnp.hstack, memory.regions)),
             *([] if channels is None else [channels]),
         ]
         is_seen = weight > 0

@@ -96,6 +96,18 @@ def test_each_photons_row_is_consistent(record):
     assert len(record) == record.detected == len(np.unique(record.launch))
 
 
+def test_many_regions_add_up_to_few():
+    layers = jaxmc.Slab(thickness=np.full(40, 0.1), mua=0.02, mus=2.0, g=0.5)
+    many, few = (
+        jaxmc.record(KEY, layers, jaxmc.Pencil(), 300, RINGS, regions=regions)
+        for regions in (None, np.arange(40) // 20)
+    )
+    assert len(few) > 50 and (few.path > 0).any(0).all()
+    for name in "path", "collisions", "momentum_transfer":
+        halves = getattr(many, name).reshape(-1, 2, 20).sum(2)
+        np.testing.assert_allclose(halves, getattr(few, name), 1e-4, 1e-5)
+
+
 def test_field_correlation_is_that_of_correlation_diffusion():
     """The half-space's solution with an extrapolated boundary (Boas and Yodh 1997)."""
     mua, k, squares = 0.01, 11.0, np.geomspace(1e-6, 3e-3, 9)[:, None]
