@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._internals.arithmetic import once
@@ -41,7 +42,7 @@ def whole(columns: Any) -> Any:
 
 
 class _Memory(NamedTuple):
-    # The path, collisions and momentum transfer, each in the pieces of `_numbers`.
+    # The path, collisions and momentum transfer, each as one row or as scalars.
     regions: tuple[tuple[Array, ...], ...]
     depth: Array  # the sum of mua times path
     launch: Array
@@ -64,17 +65,13 @@ class Recording(Job):
         columns = FIXED_COLUMNS + 3 * self.regions + sum(channels)
         return Rows(2 ** int(math.log2(max(_LOGGED_NUMBERS // columns, 2))), columns)
 
-    @property
-    def _numbers(self) -> tuple[Array, ...]:
-        if self.regions >= _SHORTEST_ROW:
-            return (jnp.arange(self.regions, dtype=jnp.int32),)
-        return tuple(map(jnp.int32, range(self.regions)))
-
     def shapes(self, walk: Walk) -> dict[Any, tuple[int, ...]]:
         return {"rows": self.log, "totals": (1, 3)}
 
     def begin(self, walk: Walk, photon: Photon, specular: Array) -> _Memory:
-        zeros = tuple(jnp.zeros(piece.shape) for piece in self._numbers)
+        # A guided walk copies its memory to a stack, which is quicker by rows.
+        is_row = self.regions >= _SHORTEST_ROW or walk.guide is not None
+        zeros = tuple(map(jnp.zeros, [self.regions] if is_row else [()] * self.regions))
         return _Memory((zeros,) * 3, jnp.zeros(()), jnp.uint32(0))
 
     def labeled(self, memory: _Memory, number: Array, element: Array) -> _Memory:
@@ -105,7 +102,8 @@ class Recording(Job):
         here = once(look_up(self.labels, cell))
 
         def added(totals: tuple[Array, ...], amount: Array) -> tuple[Array, ...]:
-            pairs = zip(totals, self._numbers, strict=True)
+            numbers = np.arange(self.regions, dtype=np.int32)
+            pairs = zip(totals, numbers.reshape(-1, *totals[0].shape), strict=True)
             return tuple(x + jnp.where(which == here, amount, 0) for x, which in pairs)
 
         regions = tuple(map(added, memory.regions, amounts))
