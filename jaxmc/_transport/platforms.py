@@ -126,11 +126,14 @@ def _run(
             pool = work(moves, settings, pool, one_round=True)
             return has_work(settings, pool).astype(jnp.int32), pool
 
-        def meet(state: tuple[Array, Pool]) -> tuple[Array, Pool]:
-            more, pool = one_round(state[1])
-            return over_devices(jax.lax.pmax, more), pool
+        def meet(state: tuple[Array, Array, Pool]) -> tuple[Array, Array, Pool]:
+            done, due, pool = state
+            more, pool = one_round(pool)
+            return done + 1, due + over_devices(jax.lax.pmax, more), pool
 
-        return jax.lax.while_loop(lambda s: s[0] > 0, meet, (jnp.int32(1), pool))[1]
+        # Given a single flag, XLA copies the walk dozens of times to seek a trip count.
+        start = jnp.int32(0), jnp.int32(1), pool
+        return jax.lax.while_loop(lambda s: s[0] != s[1], meet, start)[2]
 
     place = jnp.where(splits, jax.lax.axis_index(axes), 0)
     stride = jnp.where(splits, jnp.int32(jax.lax.axis_size(axes)), 1)
