@@ -95,9 +95,9 @@ def head_labels() -> np.ndarray:
     return labels
 
 
-def head(labels: np.ndarray, mua: object = HEAD_MUA) -> jaxmc.Volume:
+def head(labels: np.ndarray, mua: object = HEAD_MUA, n: object = 1.37) -> jaxmc.Volume:
     mus = np.array([0, 7.8, 7.8, 0.009, 9, 40.9])
     g = np.array([0, 0.89, 0.89, 0.89, 0.89, 0.84])
     return jaxmc.Volume.from_labels(
-        labels, spacing=1.0, mua=mua, mus=mus, g=g, n=1.37, outside=0
+        labels, spacing=1.0, mua=mua, mus=mus, g=g, n=n, outside=0
     )

@@ -49,16 +49,17 @@ print(time.perf_counter() - began)
 """
 _ATLAS = f"""
 import sys, time
-import jax, jaxmc
+import jax, jax.numpy as jnp, jaxmc
 jaxmc.use_all_cores()
 sys.path.insert(0, {str(Path(__file__).parent)!r})
 from cases import HEAD_MUA, head, head_labels
 
-labels, beam = head_labels(), jaxmc.Pencil((90.5, 108.5, 0))
+labels, beam = jnp.asarray(head_labels(), jnp.int32), jaxmc.Pencil((90.5, 108.5, 0))
 fiber = jaxmc.FiberDetector(head(labels).nearest_skin((110.5, 108.5, 0))[0], radius=2)
 
 def signal(mua, key):
-    return jaxmc.simulate(key, head(labels, mua), beam, 1e6, tallies=fiber).tallies
+    n = jnp.array([1, 1.37, 1.37, 1.33, 1.37, 1.37])  # a constant that XLA would fold
+    return jaxmc.simulate(key, head(labels, mua, n), beam, 1e6, tallies=fiber).tallies
 
 began = time.perf_counter()
 jax.jit(jax.grad(signal)).lower(HEAD_MUA, jax.random.key(0)).compile()

@@ -37,12 +37,16 @@ def eagerly(unless: bool = False) -> AbstractContextManager[Any]:
     return nullcontext() if unless else jax.core.eval_context()
 
 
-def unfolded(tree: Any) -> Any:
-    """Hides large constants from XLA, which would compute with them as it compiles."""
+def unfolded(tree: Any, *, traced: bool = False) -> Any:
+    """Hides large constants from XLA, which would compute with them as it compiles.
+
+    With `traced` it hides the traced arrays in their place, as a table that an atlas
+    indexes under `jit` is a constant too.
+    """
 
     def hide(leaf: Any) -> Any:
         is_large = isinstance(leaf, jax.Array) and leaf.size > _MOST_TO_FOLD
-        hides = is_large and not is_traced(leaf)
+        hides = is_large and is_traced(leaf) == traced
         return jax.lax.optimization_barrier(leaf) if hides else leaf
 
     return jax.tree.map(hide, tree)

@@ -23,7 +23,7 @@ from .._checks import (
     require,
 )
 from .._internals.painting import now_unless_traced, paint
-from .._internals.tracing import eagerly, is_traced
+from .._internals.tracing import eagerly, is_traced, unfolded
 from .geometry import Axis, Geometry
 from .media import (
     ANISOTROPY,
@@ -200,6 +200,9 @@ class Volume(Medium):
                 f"`smooth` must be True or False, not {type(smooth).__name__}. An "
                 "array of distances goes in `signed_distance`."
             )
+        mua, mus, g, n, outside, signed_distance = unfolded(
+            (mua, mus, g, n, outside, signed_distance), traced=True
+        )
         shapes = shapes_of(mua=mua, mus=mus, g=g, n=n)
         if outside is not None:
             shapes |= shapes_of(outside=outside)

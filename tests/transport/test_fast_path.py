@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from noise import KEY
@@ -93,3 +94,19 @@ def test_detectors_alone_still_show_a_broken_walk():
 
     run = jax.jit(lambda x: light(x, tallies=FIBER, phase_function=Broken()).tallies)
     assert np.isnan(run(MUA))
+
+
+def test_tables_that_an_atlas_indexes_are_hidden_from_constant_folding():
+    labels = jnp.arange(26**3).reshape(26, 26, 26) % 3
+    table = jnp.array([1.0, 2.0, 3.0])
+
+    def total(mua):
+        volume = jaxmc.Volume(
+            spacing=1, mua=mua[labels], mus=table[labels], g=0, outside=labels == 0
+        )
+        return jnp.sum(volume.mua * volume.mus)
+
+    assert jax.jit(total).lower(table).as_text().count("optimization_barrier") == 3
+    expected = np.bincount(labels.ravel()) * np.array([0, 2, 3])
+    for derivative in jax.jacrev, jax.jacfwd:
+        np.testing.assert_allclose(jax.jit(derivative(total))(table), expected)
