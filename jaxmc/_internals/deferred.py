@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.extend.core as core
-from jax.interpreters import batching, mlir, partial_eval
+from jax.interpreters import batching, mlir
+
+from .jaxprs import set_pruning
 
 
 def deferred(
@@ -54,7 +56,7 @@ def deferred(
     primitive.def_impl(evaluate)
     primitive.def_effectful_abstract_eval(types)
     batching.primitive_batchers[primitive] = batch
-    partial_eval.dce_rules[primitive] = prune
+    set_pruning(primitive, prune)
     mlir.register_lowering(primitive, partial(lower, "cpu"), platform="cpu")
     mlir.register_lowering(primitive, partial(lower, "gpu"))
     return primitive.bind

@@ -68,6 +68,14 @@ def opened(function: Any, *example: Any) -> tuple[Any, list[Any], Any]:
     return program, constants, jax.tree.structure(shapes)
 
 
+def set_pruning(primitive: Any, rule: Callable[[Any, Any], Any]) -> None:
+    """Gives it a rule for dead code, of its used results and its equation.
+
+    A later jax passes another argument between those two.
+    """
+    partial_eval.dce_rules[primitive] = lambda used, *rest: rule(used, rest[-1])
+
+
 def arguments_read(program: Any) -> list[bool]:
     """For each flat argument, whether a result depends on it."""
     wanted = [True] * len(program.out_avals)

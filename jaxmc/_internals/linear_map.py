@@ -10,8 +10,10 @@ import equinox as eqx
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from .jaxprs import set_pruning
 
 SECOND_DERIVATIVE = (
     "jaxmc supplies first derivatives of the light, but no second derivative. "
@@ -142,5 +144,5 @@ _map.def_abstract_eval(lambda *operands, plan: plan.split(operands)[1])
 ad.primitive_jvps[_map] = _jvp
 ad.primitive_transposes[_map] = _transpose
 batching.primitive_batchers[_map] = _batch
-partial_eval.dce_rules[_map] = _drop_unused
+set_pruning(_map, _drop_unused)
 mlir.register_lowering(_map, mlir.lower_fun(_push))
