@@ -43,7 +43,8 @@ _ENOUGH_SAMPLE = 1 / 100
 
 # A start is too dark while its maps would fit best with this share less absorption.
 _TOO_DARK = 0.3
-# In large moves, before the step size. Clipping more closely would bias the steps.
+# In large moves and in an unknown's own sizes, before the step size. Clipping more
+# closely would bias the steps.
 _LONGEST_MOVE = 3.0
 
 
@@ -277,7 +278,11 @@ def _step(
     # In the dark, least squares makes shades of the first cells, which stay black.
     is_too_dark = memory.is_too_dark & (jnp.sum(metric.darkness * gradient) > _TOO_DARK)
     lightening = jnp.where(metric.darkness > 0, Settings().toward_bound * point, 0)
-    move = jnp.where(is_too_dark, lightening, metric.scale * metric.large * step)
+    # A cell that little light reaches has a vast scale, and could blacken in one step.
+    most = _LONGEST_MOVE * jnp.maximum(jnp.abs(point), jnp.abs(memory.start))
+    most = jnp.where(memory.start == 0, jnp.inf, most)
+    move = jnp.clip(metric.scale * metric.large * step, -most, most)
+    move = jnp.where(is_too_dark, lightening, move)
     memory = memory._replace(
         updates_done=optax.safe_increment(memory.updates_done),  # type: ignore[arg-type]
         step=step,

@@ -65,6 +65,17 @@ def test_a_unit_step_solves_a_weighted_and_penalized_linear_problem_in_any_units
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+def test_an_unknown_that_hardly_matters_moves_only_a_few_times_its_size():
+    def forward(key, x, n_photons):
+        return 1 + jnp.array([1.0, 1e-3]) * x
+
+    x, optimizer = jnp.full(2, 0.1), jaxmc.precondition(fixed(100), forward)
+    data = forward(KEY, jnp.array([0.2, 100.0]), 2)
+    slope = jax.grad(jaxmc.least_squares, 2)(KEY, forward, x, data, 2)
+    updates, _ = optimizer.update(slope, optimizer.init(x), x, key=KEY)
+    np.testing.assert_allclose(updates, [0.1, 0.3], 0.05)  # The first is damped.
+
+
 def test_reconstruct_returns_the_average_and_resumes_to_it(tmp_path, monkeypatch):
     forward, data, budget = jax.jit(noisy(beer)), exact_beer(PROFILE), 4e5
     method = optax.chain(
