@@ -3,11 +3,9 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,7 +17,6 @@ from .._checks import (
     Rule,
     as_floats,
     as_shaped,
-    forbid_derivative,
     require,
 )
 from .._internals.painting import now_unless_traced, paint
@@ -30,116 +27,25 @@ from .media import (
     HENYEY_GREENSTEIN,
     MOST_CELLS,
     Medium,
-    as_shape,
     common_shape,
     scalar_if_uniform,
     shapes_of,
 )
 from .phase import AbstractPhaseFunction
-from .planes import FULL, VOID
+from .planes import VOID
 from .skin import nearest
-from .smoothing import Skin, from_distance, from_mask
-
-
-def _as_mask(outside: Any) -> Array:
-    if getattr(outside, "dtype", None) != np.bool_:
-        if is_traced(outside):
-            raise TypeError(f"`outside` must hold booleans, not {outside.dtype}.")
-        outside = np.asarray(as_floats("outside", outside))
-        require("outside", outside, Rule(lambda x: x * x == x, "true or false"))
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(outside, bool)
-
-
-def _voxels_of(shapes: dict[str, Any], shape: Any) -> tuple[int, ...] | None:
-    """The shape that the fields broadcast to, if any is an array."""
-    given = {} if shape is None else {"shape": as_shape("shape", shape, 3)}
-    full = list(given.values()) or [x for x in shapes.values() if len(x) == 3]
-    common = tuple(map(max, zip(*full, strict=True)))
-    for name, own in shapes.items():
-        if len(own) == 2:
-            raise ValueError(
-                f"`{name}` must be a scalar or a 3-D array, but has shape {own}. To "
-                f"extrude a plane [x, z] along y, give {name}[:, None] and `shape`."
-            )
-        fits = all(a in (1, b) for a, b in zip(own[::-1], common[::-1], strict=False))
-        if fits and (len(own) == 3 or (len(own) == 1 and given)):
-            shapes = shapes | {name: common}
-    return common_shape(shapes | given, 3)
-
-
-def _spread(field: Array, shape: tuple[int, ...]) -> Array:
-    if field.shape in ((), shape):
-        return field
-    with now_unless_traced(field):
-        return jnp.broadcast_to(field, shape)
-
-
-def _skin_of(outside: Array, distance: Array | None) -> Skin | None:
-    """None if the steps are all there is to it."""
-    is_known = not is_traced((outside, distance))
-    with eagerly(unless=not is_known):
-        skin = (
-            from_mask(outside) if distance is None else from_distance(outside, distance)
-        )
-        if is_known and (skin.words == jnp.where(outside, VOID, FULL)).all():
-            return None
-    return skin
-
-
-def _as_distance(distance: Any, shape: tuple[int, ...]) -> Array:
-    distance = as_floats("signed_distance", distance)
-    if not distance.ndim:
-        raise ValueError("`signed_distance` must be a 3-D array, not a scalar.")
-    require("signed_distance", distance, FINITE)
-    message = "jaxmc has no derivative by `signed_distance`. Use finite differences."
-    return _spread(forbid_derivative(distance, message), shape)
-
-
-def _require_same_skin(outside: Array, skin: Skin, distance: Array) -> None:
-    if is_traced((outside, distance)):
-        return
-    differs = np.asarray(outside) != (np.asarray(distance) > 0)
-    differs &= np.isin(np.asarray(skin.words), (FULL, VOID))
-    if differs.any():
-        raise ValueError(
-            f"`signed_distance` and `outside` disagree in {differs.sum():,} voxels "
-            "that are off the skin. The distance must be positive outside."
-        )
-
-
-def _in_tissue(
-    field: Array, outside: Array | None, skin: Skin | None, blank: Any
-) -> Array:
-    if outside is None or field.ndim == 0:
-        return field
-    with jax.ensure_compile_time_eval():
-        if skin is not None:
-            # A voxel with no host is void.
-            take = partial(paint, rows=jnp.maximum(skin.hosts, 0))
-            rows = field.reshape(*field.shape[:-3], -1)
-            field = take(rows) if rows.ndim == 1 else jnp.stack(list(map(take, rows)))
-            outside = skin.words == VOID
-        blank = jnp.asarray(blank, field.dtype)
-        return jnp.where(jnp.broadcast_to(outside, field.shape), blank, field)
-
-
-def _may_hold_air(mus: Array, n: Array) -> bool:
-    return bool(
-        n.ndim or (mus.ndim and not is_traced(mus) and not np.all(np.asarray(mus)))
-    )
-
-
-def _as_labels(outside: Any) -> np.ndarray:
-    if is_traced(outside):
-        raise TypeError("`outside` must be plain labels, not traced ones.")
-    labels = np.asarray(outside)
-    if labels.ndim > 1 or labels.dtype.kind not in "iuf" or (labels % 1 != 0).any():
-        raise ValueError(
-            "`outside` must be a label or a list of labels, such as 0, not "
-            f"{labels.dtype} of shape {labels.shape}."
-        )
-    return labels.ravel()
+from .smoothing import Skin
+from .voxels import (
+    as_distance,
+    as_labels,
+    as_mask,
+    in_tissue,
+    may_hold_air,
+    require_same_skin,
+    skin_of,
+    spread,
+    voxels_of,
+)
 
 
 class Volume(Medium):
@@ -213,7 +119,7 @@ class Volume(Medium):
                 )
         if signed_distance is not None:
             shapes |= shapes_of(signed_distance=signed_distance)
-        common = _voxels_of(shapes, shape)
+        common = voxels_of(shapes, shape)
         if common is None:
             raise ValueError(
                 "`shape` is needed when mua, mus, g and n are all scalars."
@@ -222,27 +128,25 @@ class Volume(Medium):
         self.spacing = as_floats("spacing", spacing)
         self.n_outside = as_shaped("n_outside", n_outside, ())
         self.smooth = bool(smooth) or signed_distance is not None
-        mask = None if outside is None else _spread(_as_mask(outside), common)
+        mask = None if outside is None else spread(as_mask(outside), common)
         distance = None
         if signed_distance is not None:
-            distance = _as_distance(signed_distance, common)
+            distance = as_distance(signed_distance, common)
             with now_unless_traced(distance):
                 mask = distance > 0 if mask is None else mask
         self.outside = mask
         self._skin = (
-            _skin_of(mask, distance) if self.smooth and mask is not None else None
+            skin_of(mask, distance) if self.smooth and mask is not None else None
         )
         if self._skin is not None and distance is not None and outside is not None:
-            _require_same_skin(mask, self._skin, distance)  # type: ignore[arg-type]
+            require_same_skin(mask, self._skin, distance)  # type: ignore[arg-type]
         fields = {"mua": mua, "mus": mus, "g": g, "n": n}
         self.mua, self.mus, self.g, self.n = (
-            _in_tissue(
-                _spread(as_floats(name, x), common), mask, self._skin, name == "n"
-            )
+            in_tissue(spread(as_floats(name, x), common), mask, self._skin, name == "n")
             for name, x in fields.items()
         )
         self.phase_function = phase_function
-        if self.smooth and mask is None and _may_hold_air(self.mus, self.n):
+        if self.smooth and mask is None and may_hold_air(self.mus, self.n):
             message = (
                 "`smooth` acts only on the skin of voxels `outside`, and none are."
             )
@@ -277,7 +181,7 @@ class Volume(Medium):
             outside: The label, or labels, of voxels that are not tissue. Their rows
                 of the table are ignored: the index there is `n_outside`.
         """
-        shape = _voxels_of(shapes_of(labels=labels), shape)
+        shape = voxels_of(shapes_of(labels=labels), shape)
         if shape is None or not np.ndim(labels):
             raise ValueError("`labels` must be a 3-D array, not a scalar.")
         columns = {"mua": mua, "mus": mus, "g": g, "n": n}
@@ -289,7 +193,7 @@ class Volume(Medium):
             "g": ANISOTROPY,
             "n": POSITIVE,
         }
-        unused = _as_labels(() if outside is None else outside)
+        unused = as_labels(() if outside is None else outside)
         known = Rule(
             lambda label: (label >= 0) & (label < tissues) & (label % 1 == 0),
             f"a row of the table, from 0 to {tissues - 1}",
@@ -383,7 +287,7 @@ class Volume(Medium):
         return tuple(map(Axis, sides, self.shape))
 
     def _in_tissue(self, field: Array, blank: float) -> Array:
-        return _in_tissue(field, self.outside, self._skin, blank)
+        return in_tissue(field, self.outside, self._skin, blank)
 
     def _optics(self) -> tuple[Array, ...]:
         fields = super()._optics()
