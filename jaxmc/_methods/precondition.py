@@ -18,6 +18,7 @@ from .._optimizers.sampling import GradFn, draw_gradient, is_float, is_masked, r
 from .._problem import Forward, Layout, Problem
 from .curvature import APART, Sketch, no_curvature
 from .refresh import Metric, Objective, refresh
+from .scales import sizes
 from .settings import Settings
 
 # A refresh is due when the steps have grown by this factor. Parameters move quickly
@@ -279,8 +280,7 @@ def _step(
     is_too_dark = memory.is_too_dark & (jnp.sum(metric.darkness * gradient) > _TOO_DARK)
     lightening = jnp.where(metric.darkness > 0, Settings().toward_bound * point, 0)
     # A cell that little light reaches has a vast scale, and could blacken in one step.
-    most = _LONGEST_MOVE * jnp.maximum(jnp.abs(point), jnp.abs(memory.start))
-    most = jnp.where(memory.start == 0, jnp.inf, most)
+    most = _LONGEST_MOVE * sizes(point, memory.start)
     move = jnp.clip(metric.scale * metric.large * step, -most, most)
     move = jnp.where(is_too_dark, lightening, move)
     memory = memory._replace(

@@ -13,10 +13,10 @@ from .settings import Settings
 _BY_BOUND, _TINY = 0.03, 1e-4
 
 
-def _sizes(problem: Problem, point: Array) -> Array:
+def sizes(point: Array, start: Array) -> Array:
     """Now or at `init`. A start of 0 says nothing of a size."""
-    size = jnp.maximum(jnp.abs(point), jnp.abs(problem.start))
-    return jnp.where(problem.start == 0, jnp.inf, size)
+    size = jnp.maximum(jnp.abs(point), jnp.abs(start))
+    return jnp.where(start == 0, jnp.inf, size)
 
 
 def distances_to_bounds(problem: Problem, point: Array) -> Array:
@@ -33,7 +33,7 @@ def scales(problem: Problem, point: Array, norms: Array, settings: Settings) -> 
     by_bound = jnp.clip(
         jnp.sqrt(distances_to_bounds(problem, point) * norms), _BY_BOUND, 1
     )
-    by_size = jnp.sqrt(_sizes(problem, point) * norms / settings.own_size)
+    by_size = jnp.sqrt(sizes(point, problem.start) * norms / settings.own_size)
     share = jnp.minimum(by_bound, jnp.maximum(by_size, _TINY))
     # Only a penalty can move an unknown that no datum sees.
     unseen = jnp.where(point == 0, 1, jnp.abs(point))
@@ -48,9 +48,8 @@ def joint_step(problem: Problem, norms: Array) -> Array:
 def large_steps(problem: Problem, point: Array, scale: Array, norms: Array) -> Array:
     """That, or the step that changes an unknown by its own size if it is longer."""
     together = joint_step(problem, norms)
-    own = (
-        jnp.minimum(distances_to_bounds(problem, point), _sizes(problem, point)) / scale
-    )
+    size = sizes(point, problem.start)
+    own = jnp.minimum(distances_to_bounds(problem, point), size) / scale
     return jnp.maximum(together, jnp.where(jnp.isfinite(own), own, 0))
 
 
@@ -62,7 +61,7 @@ def box(
     A model may be flat on a bound, so a search stops short of it. Nor is one touched
     on which the penalty is not finite.
     """
-    most = settings.longest_move * jnp.maximum(_sizes(problem, point), scale / 10)
+    most = settings.longest_move * jnp.maximum(sizes(point, problem.start), scale / 10)
 
     def limit(bound: Array) -> Array:
         there = jnp.where(jnp.isfinite(bound), bound, point)
