@@ -5,8 +5,10 @@ import copy
 import json
 import zlib
 
+import nibabel
 import numpy as np
 
+LABELS = np.random.default_rng(0).integers(0, 3, (6, 5, 4)).astype(np.uint8)
 MEDIA = [[0, 0, 1, 1], [0.02, 1, 0.5, 1.4], [0.1, 2, 0, 1.4]]
 INPUT = {
     "Session": {"ID": "out", "Photons": 1000, "RNGSeed": 5, "DoSpecular": 1},
@@ -49,3 +51,17 @@ def annotated(array, codec="zlib", pack=zlib.compress):
             pack(np.asarray(array).tobytes())
         ).decode(),
     }
+
+
+def nifti(
+    labels=LABELS, kind=nibabel.Nifti1Image, sides=(0.25,) * 3, order="<", **fields
+):
+    header = kind.header_class(endianness=order)
+    image = kind(
+        labels, np.diag([*sides, 1]), header, dtype=fields.pop("dtype", labels.dtype)
+    )
+    raw = image.to_bytes()
+    header = kind.header_class(raw[: header.sizeof_hdr], check=False)
+    for name, value in fields.items():
+        header[name] = value
+    return header.binaryblock + raw[header.sizeof_hdr :]

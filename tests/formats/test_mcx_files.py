@@ -1,4 +1,4 @@
-"""The MCX and NIfTI readers, without any photons."""
+"""The reader of MCX's inputs, without any photons."""
 
 import base64
 import gzip
@@ -8,21 +8,17 @@ import lzma
 import math
 import random
 import re
-import tracemalloc
 import warnings
-import zlib
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import nibabel
 import numpy as np
 import pytest
-from mcx_inputs import INPUT, MEDIA, annotated, changed, save
+from mcx_inputs import INPUT, LABELS, MEDIA, annotated, changed, nifti, save
 
 import jaxmc
 
-LABELS = np.random.default_rng(0).integers(0, 3, (6, 5, 4)).astype(np.uint8)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -267,75 +263,6 @@ def test_a_binary_volume_must_have_its_declared_size():
             read_volume(bytes(size))
 
 
-def nifti(
-    labels=LABELS, kind=nibabel.Nifti1Image, sides=(0.25,) * 3, order="<", **fields
-):
-    header = kind.header_class(endianness=order)
-    image = kind(
-        labels, np.diag([*sides, 1]), header, dtype=fields.pop("dtype", labels.dtype)
-    )
-    raw = image.to_bytes()
-    header = kind.header_class(raw[: header.sizeof_hdr], check=False)
-    for name, value in fields.items():
-        header[name] = value
-    return header.binaryblock + raw[header.sizeof_hdr :]
-
-
-def test_nifti_files_as_tools_save_them():
-    sides = (0.5, 1, 2)
-    for raw in [
-        nifti(sides=sides),
-        gzip.compress(nifti(sides=(-0.5, 1, 2))),
-        nifti(LABELS.astype("i2"), sides=sides, order=">"),
-        nifti(LABELS.astype("f8"), nibabel.Nifti2Image, sides),
-        nifti(LABELS.astype("f4"), sides=sides, dtype="i2"),  # scaled to fill the type
-        nifti(LABELS[..., None], sides=sides),
-        nifti(sides=(500, 1000, 2000), xyzt_units=3 + 8),
-        nifti(sides=sides, vox_offset=0),
-    ]:
-        labels, spacing = jaxmc.read_nifti(save(raw, "head.nii"))
-        np.testing.assert_array_equal(labels, LABELS)
-        assert spacing == sides
-    for raw, message in {
-        nifti(LABELS / 2): "whole numbers",
-        nifti(np.stack([LABELS] * 2, -1)): "need 3 axes",
-        nifti(pixdim=0, sform_code=0): "voxel size must be positive",
-        nifti(magic="ni1"): "half of a .hdr",
-        nifti()[:-1]: "cut off before the 120 bytes",
-        gzip.compress(nifti())[:-20]: "cut off or damaged",
-        b"text": "not a NIfTI file",
-    }.items():
-        with pytest.raises(ValueError, match=f"^head.nii: .*{message}"):
-            jaxmc.read_nifti(save(raw, "head.nii"))
-
-
-def test_large_files_are_refused_in_little_memory():
-    zeros, huge = bytes(30_000_000), [2000, 2000, 2000]
-    cases = [
-        (
-            changed(Shapes=annotated(LABELS, pack=lambda _: zlib.compress(zeros, 1))),
-            "more than",
-        ),
-        (changed(Shapes=annotated(LABELS) | {"_ArraySize_": huge}), "the limit"),
-        (changed(Shapes=[{"Grid": {"Size": huge}}]), "the limit"),
-        (changed(Shapes=[{"Name": ""}], Domain__Dim=huge), "the limit"),
-        (changed(Forward__T1=1), "1,048,576 gates"),
-        (gzip.compress(nifti() + zeros, 1), "more than"),
-        (nifti(dim=[3, *huge, 1, 1, 1, 1]), "the limit"),
-        (nifti(vox_offset=2e9), "cannot start"),
-    ]
-    for content, message in cases:
-        reader = jaxmc.read_mcx if isinstance(content, dict) else jaxmc.read_nifti
-        path = save(content)
-        tracemalloc.start()
-        try:
-            with pytest.raises(ValueError, match=message):
-                reader(path)
-            assert tracemalloc.get_traced_memory()[1] < 5e6
-        finally:
-            tracemalloc.stop()
-
-
 ODD = [
     *[None, True, 0, -1, 1, 2.5, 1e-300, 1e17, 1e300, 10**30, math.nan, math.inf],
     *["", "_NaN_", "-_Inf_", "a\0b", "x" * 5000, [], [[]], {}, [1, 2], [[1, 2, 3], 4]],
@@ -377,27 +304,6 @@ def test_any_input_gives_a_scene_or_our_error():
             scene.weights.sum(), 1
         )
     assert 40 < results < 300
-
-
-def test_any_bytes_give_labels_or_our_error():
-    warnings.filterwarnings("ignore", "a NIfTI file")
-    rng, results, clean = random.Random(0), 0, nifti()
-    for _ in range(600):
-        raw = bytearray(clean)
-        for _ in range(rng.randint(1, 6)):
-            raw[rng.randrange(rng.choice([124, len(raw)]))] = rng.choice(
-                [0, 1, 127, 255]
-            )
-        raw = gzip.compress(raw, 1) if rng.random() < 0.3 else bytes(raw)
-        raw = raw[: rng.randrange(len(raw))] if rng.random() < 0.1 else raw
-        try:
-            labels, spacing = jaxmc.read_nifti(save(raw, "head.nii"))
-        except ValueError as error:
-            assert re.match(r"head.nii: (it|labels)", str(error))
-            continue
-        results += 1
-        assert labels.size == LABELS.size and min(spacing) > 0
-    assert 60 < results < 500
 
 
 INP = """1e3 # photons
@@ -463,22 +369,3 @@ def test_a_pattern_leaves_out_pixels_under_the_least_energy():
     sheet = {"Source__Type": "pattern", "Source__Param1": [2, 0, 0, 2]}
     sheet |= {"Source__Param2": [0, 2, 0, 1], "Source__Pattern": {"Data": [0.01, 1]}}
     assert read(Session__MinEnergy=0.1, **sheet).sources[0].image.tolist() == [[0], [1]]
-
-
-def test_a_nifti_files_affine_gives_its_voxels():
-    image = nibabel.Nifti1Image(LABELS, np.eye(4))
-    image.set_sform(np.diag([0.5, 0.5, 0.5, 1]), code=1)
-    nibabel.save(image, "stale.nii")
-    with pytest.warns(UserWarning, match="the affine counts"):
-        assert jaxmc.read_nifti("stale.nii")[1] == (0.5, 0.5, 0.5)
-    image = nibabel.Nifti1Image(LABELS, np.eye(4))
-    image.header.set_zooms((2, 2, 2))
-    nibabel.save(image, "blank.nii")
-    with pytest.warns(UserWarning, match="the pixdim counts"):
-        assert jaxmc.read_nifti("blank.nii")[1] == (2, 2, 2)
-    nibabel.save(
-        nibabel.Nifti1Image(LABELS, np.eye(4) + np.eye(4, k=2) / 4 * [0, 0, 1, 0]),
-        "a.nii",
-    )
-    with pytest.warns(UserWarning, match="sheared"):
-        jaxmc.read_nifti("a.nii")
