@@ -56,7 +56,8 @@ def test_xla_makes_one_kernel_of_a_walk_however_large_its_grid(tmp_path):
     """By itself it does that only for loops under a size."""
     mua = jax.ShapeDtypeStruct((512, 512, 512), np.float32)
     total = jax.jit(jax.value_and_grad(lambda x: light(x).absorbed))
-    program = total.lower(mua).compile({"xla_dump_to": str(tmp_path)}).as_text()
+    dump = {"xla_dump_to": str(tmp_path), "xla_dump_emitter_re": "llvm"}
+    program = total.lower(mua).compile(dump).as_text()
     assert " while(" not in program.partition("\nENTRY")[2]
     kernels = [path.read_text() for path in tmp_path.glob("*ir-with-opt.ll")]
     walks = [code for code in kernels if re.search(r"define .*one_function", code)]
