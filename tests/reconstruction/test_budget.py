@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from noise import KEY
+from noise import KEY, SEED
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
@@ -114,7 +114,7 @@ def test_an_adaptive_chain_grows_its_sample_and_is_traced_once():
 
     method = optax.chain(strategy_3(repeats=20), optax.keep_params_nonnegative())
     fit = jaxmc.reconstruct(
-        KEY, forward, DATA, START, 3e6, method=method, monitor=monitor
+        KEY, forward, DATA, START, 3e7, method=method, monitor=monitor
     )
     history = fit.history
     assert fit.status == "budget_spent" and relative_error(fit.params, PROFILE) < 0.03
@@ -238,7 +238,7 @@ def test_bad_input_is_named(change, message):
 def test_lists_and_old_keys_give_the_same_fit():
     plain = jaxmc.reconstruct(KEY, FORWARD, DATA, START, 10_000)
     other = jaxmc.reconstruct(
-        jax.random.PRNGKey(0), FORWARD, DATA.tolist(), [0.2] * 24, np.float64(1e4)
+        jax.random.PRNGKey(SEED), FORWARD, DATA.tolist(), [0.2] * 24, np.float64(1e4)
     )
     np.testing.assert_array_equal(other.params, plain.params)
 

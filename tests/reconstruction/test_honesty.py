@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noise import KEY
+from noise import KEY, SEED
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error, white_noise
 
 import jaxmc
@@ -110,7 +110,7 @@ def test_a_model_that_could_fit_exactly_and_does_not_has_not_converged():
 def test_converged_means_that_the_returned_point_is_right_at_any_budget():
     forward = noisy(lambda x: jnp.exp(-jnp.cumsum(x)), spread=0.01)
     truth, statuses = np.array([0.5, 4.0, 0.1]), set()
-    for seed, budget in enumerate(np.geomspace(1200, 1e5, 10)):
+    for seed, budget in enumerate(np.geomspace(1200, 1e5, 10), 10 * SEED):
         problem = forward, np.exp(-np.cumsum(truth)), np.full(3, 1e-3), budget
         fit = jaxmc.reconstruct(jax.random.key(seed), *problem)
         statuses.add(fit.status)

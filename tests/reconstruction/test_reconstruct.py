@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noise import KEY
+from noise import KEY, SEED
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error, white_noise
 from scipy import optimize
 
@@ -156,7 +156,7 @@ def test_poisson_counts_give_the_maximum_likelihood():
 @pytest.mark.parametrize("level", [0.0, 0.01])
 def test_error_bars_cover_the_truth(level):
     scores = []
-    for seed in range(6):
+    for seed in range(6 * SEED, 6 * SEED + 6):
         data = np.random.default_rng(seed).normal(DATA, level * DATA)
         noise = level * DATA if level else None
         key = jax.random.key(seed)
@@ -218,7 +218,7 @@ def test_the_discrepancy_stop_ends_a_noisy_model_that_is_clearly_within_noise():
     """Its samples never give the loss to 5 %, which must not keep the fit going."""
     forward, noise = noisy(lambda x: x, spread=6.0), 0.05 * PROFILE
     stopped_early = 0
-    for seed in range(8):
+    for seed in range(8 * SEED, 8 * SEED + 8):
         data = np.random.default_rng(seed).normal(PROFILE, noise)
         problem = jax.random.key(seed), forward, data, START, 1e6
         fit = jaxmc.reconstruct(*problem, noise=noise, stop_at_noise=True)

@@ -32,11 +32,12 @@ def with_slope(model):
 
 
 def slope_and_difference(run, point, step):
-    """The mean slope at the two ends, which share their photons."""
+    """The mean slope by Simpson's rule. The three runs share their photons."""
     ends = run(point + step, step), run(point - step, step)
     (high, first), (low, second) = ends
+    _, middle = run(point, step)
     return (
-        jax.tree.map(lambda a, b: (a + b) / 2, first, second),
+        jax.tree.map(lambda a, b, c: (a + 4 * b + c) / 6, first, middle, second),
         jax.tree.map(lambda a, b: (a - b) / 2, high, low),
     )
 
