@@ -74,7 +74,7 @@ def test_a_thickness_gets_differences_beside_replayed_absorption():
 
 
 def test_dark_layers_get_bars_that_hold_or_are_infinite_and_named():
-    truth = np.array([0.1, 0.2, 0.1, 0.3, 0.1, 0.2, 0.1, 0.3, 0.1, 0.2])
+    truth = np.resize([0.1, 0.2, 0.1, 0.3], 14)
 
     def forward(key, mua, n_photons):
         slab = jaxmc.Slab(thickness=0.5, mua=mua, mus=10.0, g=0.5, n=1.4)
@@ -82,11 +82,11 @@ def test_dark_layers_get_bars_that_hold_or_are_infinite_and_named():
 
     data = forward(DATA_KEY, truth, 1e6)
     for key in jax.random.split(KEY, 3):
-        fit = jaxmc.reconstruct(key, forward, data, np.full(10, 0.01), 1e5)
+        fit = jaxmc.reconstruct(key, forward, data, np.full(14, 0.01), 3e5)
         assert (np.abs(fit.params - truth) < 4 * fit.standard_error).all()
         assert (fit.standard_error[:3] < [0.1, 0.25, 0.4] * truth[:3]).all()
         is_open = np.isinf(fit.standard_error)
-        assert is_open[9] and f"params[{np.argmax(is_open)}]" in fit.message
+        assert is_open[-1] and f"params[{np.argmax(is_open)}]" in fit.message
 
 
 def test_many_sources_share_even_the_smallest_sample():
