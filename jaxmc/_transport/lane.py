@@ -18,7 +18,7 @@ from .aim import aim
 from .fate import judge
 from .job import Deposits, Job
 from .launch import launch
-from .walk import NO_CELL, WALKING, Photon, Walk
+from .walk import NO_CELL, NO_WALL, WALKING, Photon, Walk
 
 # Roulette is played between blocks, so this is the same on every platform.
 STEPS_PER_BLOCK = 16
@@ -57,6 +57,10 @@ def _launch_weight(number: PhotonCount, count: PhotonCount) -> Array:
 
 
 def parked(photon: Photon) -> Photon:
+    """At no wall, where each block would refract it until its direction overflowed."""
+    if (passage := photon.passage) is not None:
+        wall = jnp.full_like(passage.wall, NO_WALL)
+        photon = photon._replace(passage=passage._replace(wall=wall))
     return photon._replace(
         cell=(*photon.cell[:-1], jnp.full_like(photon.cell[-1], NO_CELL))
     )

@@ -172,3 +172,15 @@ def test_a_bad_skin_is_named():
         ball(smooth=BALL - 9)
     with pytest.raises(NotImplementedError, match="by `signed_distance`"):
         jax.grad(lambda r: ball(signed_distance=jnp.asarray(BALL) - r).mua)(9.0)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_lanes_that_wait_for_a_long_walk_spoil_nothing(smooth):
+    """With three photons most lanes never start, and with 100 they end at the skin."""
+    ball = jaxmc.Volume(
+        spacing=1, mua=0, mus=20, g=0, n=1.4, outside=BALL > 10, smooth=smooth
+    )
+    for key, count in zip(jax.random.split(KEY, 13), [100] * 12 + [3], strict=True):
+        light = jaxmc.simulate(key, ball, jaxmc.IsotropicPoint(CENTER), count)
+        lost = light.reflectance + light.transmittance + light.side_loss
+        np.testing.assert_allclose(lost, 1, 1e-5, err_msg=f"{count} photons")
