@@ -41,3 +41,8 @@ def compilations():
     """A list that grows with each program that XLA compiles."""
     _compiled.clear()
     return _compiled
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

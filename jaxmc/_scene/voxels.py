@@ -8,19 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import (
-    FINITE,
-    Rule,
-    as_floats,
-    forbid_derivative,
-    require,
-)
+from .._checks import FINITE, Rule, as_floats, forbid_derivative, require
 from .._internals.painting import now_unless_traced, paint
 from .._internals.tracing import eagerly, is_traced
-from .media import (
-    as_shape,
-    common_shape,
-)
+from .media import as_shape, common_shape
 from .planes import FULL, VOID
 from .smoothing import Skin, from_distance, from_mask
 

@@ -19,12 +19,10 @@ from mcx_inputs import INPUT, LABELS, MEDIA, annotated, changed, nifti, save
 
 import jaxmc
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("in_a_folder"),
+]
 
 
 def read(**changes):

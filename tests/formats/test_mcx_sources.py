@@ -9,6 +9,8 @@ from mcx_inputs import annotated, changed, save
 
 import jaxmc
 
+pytestmark = pytest.mark.usefixtures("in_a_folder")
+
 COUNT = 20_000
 PI = math.pi
 PLANE = {"Param1": [4, 0, 0, 0], "Param2": [0, 2, 0, 0]}
@@ -87,11 +89,6 @@ CASES = {
         0.25,
     ),
 }
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def read(source):

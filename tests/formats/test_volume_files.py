@@ -14,12 +14,10 @@ from mcx_inputs import LABELS, annotated, changed, nifti, save
 
 import jaxmc
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("in_a_folder"),
+]
 
 
 def test_nifti_files_as_tools_save_them():
