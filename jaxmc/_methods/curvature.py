@@ -23,9 +23,9 @@ _LEAST_REMAINDER = 1e-4
 # A direction is soft under this share of the bound. It counts as no softer than the
 # second, since a Jacobian by diffusion is wrong by about the root of that.
 _SOFT, _SOFTEST = 1 / 2, 1 / 30
-# A large map's cells jitter apart. Together they bend the light, and move a smooth
-# direction, by this share of what they would in step.
-APART = 1 / 16
+# Of F^2. A large map's cells jitter apart, so each needs less than if in step, and
+# a smooth direction far less. With more, a vessel lags behind what it shades.
+_CELL_DAMPING, _SOFT_DAMPING = 1 / 2, 1 / 64
 
 
 class Spectrum(NamedTuple):
@@ -137,13 +137,12 @@ def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
     bound = jnp.maximum(remainder, least)
     images, basis = dot(root, basis.T), basis * unit[None]
     within = dot(images.T, images)
-    within += APART * dot(basis, (basis * sub.damping[None] ** 2).T)
+    within += _SOFT_DAMPING * dot(basis, (basis * sub.damping[None] ** 2).T)
     if penalty is not None:
         within += dot(basis, jax.lax.map(penalty, basis).T)
+    rest = bound * diagonal + _CELL_DAMPING * sub.damping**2
     return Sketch(
-        *_cut_loose(
-            root * jnp.sqrt(diagonal)[None], bound * diagonal + sub.damping**2, held
-        ),
+        *_cut_loose(root * jnp.sqrt(diagonal)[None], rest, held),
         _soft_directions(jnp.where(held[None], 0, basis), within, bound),
     )
 

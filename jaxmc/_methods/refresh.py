@@ -166,9 +166,12 @@ def refresh(
             *(maps, settings),
         )
         ours = weights.ours if fit else weights.root * noisy.deviation
-        noise = ratio(jnp.sum(ours**2), jnp.sum((weights.root * sample.mean) ** 2))
+        # A small sample's own noise must not pass for light.
+        seen = (weights.root * x for x in (sample.mean, sample.deviation))
+        total, own_noise, noise = (jnp.sum(x**2) for x in (*seen, ours))
+        relative = ratio(noise, jnp.maximum(total - own_noise, noise / 8))
         # Each half of that sample then predicts with a relative variance of 1 / 2.
-        enough = (4 if problem.model.simulations else 0) * size * jnp.minimum(noise, 8)
+        enough = (4 if problem.model.simulations else 0) * size * relative
         darkness = ratio(maps, jnp.sum((site.slope * shading) ** 2))
         curvature = curvature_of(keys[3], sub, held)
         new = Metric(sub.scale, sub.large, curvature, darkness, enough)

@@ -1,4 +1,4 @@
-"""`precondition` on models with no light, whose optimum is known exactly."""
+"""`precondition` on models whose answers are known exactly."""
 
 from types import SimpleNamespace
 
@@ -74,6 +74,22 @@ def test_an_unknown_that_hardly_matters_moves_only_a_few_times_its_size():
     slope = jax.grad(jaxmc.least_squares, 2)(KEY, forward, x, data, 2)
     updates, _ = optimizer.update(slope, optimizer.init(x), x, key=KEY)
     np.testing.assert_allclose(updates, [0.1, 0.3], 0.05)  # The first is damped.
+
+
+def test_a_sample_grows_until_its_prediction_is_more_light_than_noise():
+    """A photon lights one of m clear columns, so n have the relative variance m / n."""
+    x, y, z = np.diag([50.0, 50.0, 1.0])
+
+    def forward(key, mua, n_photons):
+        volume = jaxmc.Volume(spacing=1.0, mua=jnp.full((50, 50, 1), mua), mus=0, g=0)
+        return jaxmc.qpat(key, volume, jaxmc.Rectangle(0 * x, x, y, z), n_photons)
+
+    optimizer, mua = jaxmc.precondition(fixed(500), forward), jnp.float32(0.1)
+    update, first = jax.jit(optimizer.update), optimizer.init(mua)
+    states = [update(mua, first, mua, key=key)[1] for key in jax.random.split(KEY, 16)]
+    found = np.median([state.memory.metric.least_sample for state in states])
+    # Each is good to 16 %, and their median to 5 %.
+    assert found == pytest.approx(4 * 50**2, rel=0.3)
 
 
 def test_reconstruct_returns_the_average_and_resumes_to_it(tmp_path, monkeypatch):
