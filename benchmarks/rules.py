@@ -34,7 +34,6 @@ OFF = {
     "toward_bound": 1.0,
     "correction": 0.0,
     "shaded": -math.inf,
-    "retries": 10**6,
     "norm_test": 0.0,
     "growth": 1.0,
     "pooling": 1e-20,

@@ -189,7 +189,7 @@ class LevenbergMarquardt(AbstractMethod):
             problem.data, prediction, state.deviation, is_late, settings
         )
         scale = scales(problem, point, state.norms, settings)
-        fell_short = test.is_poor | (state.failures > 0)
+        fell_short = test.is_poor | state.was_refused
         site = site_of(problem, point, scale, prediction.mean, weights, fell_short)
         linear, memory, spent = jacobian.linearize(
             problem,
@@ -293,7 +293,7 @@ class LevenbergMarquardt(AbstractMethod):
             jacobian=memory,
             radius=jnp.where(is_stuck, state.radius / 4, state.radius),
             size=jnp.minimum(size, schedule.largest_sample(problem)),
-            failures=jnp.int32(0),
+            was_refused=jnp.array(False),
             is_within_noise=is_within_noise,
         )
 

@@ -25,7 +25,6 @@ class Settings(NamedTuple):
             may make up for it. With more, a step that did nothing could pass.
         shaded: A start is lightened while its data rise by less than this power of all
             absorption.
-        retries: Steps in a row that may fail before their start is sampled again.
         patience: Whether small samples take no step that noise could gain by chance.
         norm_test: The sample doubles if a step gains under this many times what noise
             would, which is the paper's test.
@@ -46,7 +45,6 @@ class Settings(NamedTuple):
     toward_bound: float = 0.75
     correction: float = 0.25
     shaded: float = 0.1
-    retries: int = 2
     norm_test: float = 3.0
     growth: float = 1.03
     pooling: float = 3.0

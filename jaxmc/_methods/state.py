@@ -32,7 +32,7 @@ class State(NamedTuple):
     radius: Array
     size: Array  # the photons of the next sample
     least_call: Array
-    failures: Array  # steps in a row that were taken back
+    was_refused: Array  # whether the last step was taken back
     lightenings: Array  # that a dark start may still get
     is_within_noise: Array  # whether noise would explain the step
     has_ended: Array
@@ -57,7 +57,7 @@ class State(NamedTuple):
             radius=settings.first_radius * jnp.sqrt(problem.data.count),
             size=schedule.first_sample(problem),
             least_call=one * schedule.least_call(problem),
-            failures=jnp.int32(0),
+            was_refused=no,
             lightenings=jnp.int32(MOST_LIGHTENINGS),
             is_within_noise=no,
             has_ended=no,
@@ -83,27 +83,19 @@ class State(NamedTuple):
     def arrived(self, test: Test, fresh: Estimate) -> "State":
         """At the end of its step, with the sample from there."""
         end, count = self.step.end, len(self.first.prediction.draws)
-        # Its start was sampled again, and was worse than the pool had it.
-        was_lucky = (self.failures > 0) & (self.step.length == 0)
-        was_lucky &= test.gain < -test.allowance / 2
-        is_stale = was_lucky | (test.is_poor & test.is_clear)
-        share = jnp.where(is_stale, 0, self.step.pooled_share)
+        share = jnp.where(test.is_poor & test.is_clear, 0, self.step.pooled_share)
         few = fresh._replace(draws=fresh.draws[:count], shares=fresh.shares[:count])
-        undone = _BACKTRACK ** (1 - self.failures).astype(float)
         return self._replace(
             step=self.step._replace(start=end),
             pool=Pool(fresh, end).including(self.pool, share),
             first=choose(self.pool.prediction.photons == 0, Pool(few, end), self.first),
-            radius=jnp.where(was_lucky, undone, 1) * self.radius,
         )
 
     def taken_back(self, settings: Settings) -> "State":
-        """A lucky sample could refuse every step, so at last it is drawn again."""
-        share = jnp.where(self.failures + 1 < settings.retries, _BACKTRACK, 0)
         return self._replace(
-            step=self.step.shortened(share),
+            step=self.step.shortened(jnp.asarray(_BACKTRACK)),
             radius=_BACKTRACK * self.step.length,
             size=settings.growth * self.size,
-            failures=self.failures + 1,
+            was_refused=jnp.array(True),
             is_within_noise=jnp.array(False),
         )
