@@ -15,9 +15,6 @@ from .numerics import dot, norm, white
 
 Product = Callable[[Array], Array]
 
-# They give the norm of a column to a sixth.
-_PROBES = 8
-
 
 class Linear(NamedTuple):
     """A matrix, by its products.
@@ -60,19 +57,18 @@ class Linear(NamedTuple):
         )
 
     def probed(
-        self, key: PRNGKeyArray, rows: Array, vector: Array
+        self, key: PRNGKeyArray, rows: Array, vector: Array, count: int
     ) -> tuple[Array, Array]:
         """The norms of its columns under each set of factors on its rows, and a pull.
 
-        Without the matrix, the norms are Hutchinson's estimates.
+        Without the matrix, the norms are Hutchinson's estimates from `count` probes.
         """
         if self.matrix is not None:
             return norm(rows[..., None] * self.matrix[None], 1), self.pull(vector)
-        probes = rows[:, None] * white(key, 1, _PROBES, vector.size)
+        probes = rows[:, None] * white(key, 1, count, vector.size)
         images = jax.lax.map(self.pull, jnp.concatenate([*probes, vector[None]]))
-        return norm(
-            images[:-1].reshape(len(rows), _PROBES, -1), 1
-        ) / _PROBES**0.5, images[-1]
+        norms = norm(images[:-1].reshape(len(rows), count, -1), 1) / count**0.5
+        return norms, images[-1]
 
 
 class Site(NamedTuple):

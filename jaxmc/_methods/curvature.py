@@ -23,9 +23,6 @@ _LEAST_REMAINDER = 1e-4
 # A direction is soft under this share of the bound. It counts as no softer than the
 # second, since a Jacobian by diffusion is wrong by about the root of that.
 _SOFT, _SOFTEST = 1 / 2, 1 / 30
-# Of F^2. A large map's cells jitter apart, so each needs less than if in step, and
-# a smooth direction far less. With more, a vessel lags behind what it shades.
-_CELL_DAMPING, _SOFT_DAMPING = 1 / 2, 1 / 64
 
 
 class Spectrum(NamedTuple):
@@ -68,7 +65,7 @@ class Sketch(NamedTuple):
 def no_curvature(size: int) -> Spectrum | Sketch:
     if size <= MOST_UNKNOWNS:
         return Spectrum(jnp.eye(size), jnp.zeros(size))
-    shape = _rows(size), size
+    shape = sketch_rows(size), size
     soft = Spectrum(jnp.zeros(shape), jnp.zeros(shape[0]))
     return Sketch(jnp.zeros(shape), jnp.zeros(size), soft)
 
@@ -95,7 +92,7 @@ def curvature_of(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Spectrum | 
     return Spectrum(vectors, values**2)
 
 
-def _rows(size: int) -> int:
+def sketch_rows(size: int) -> int:
     return min(max(_SKETCH_ENTRIES // size, _FEWEST_ROWS), _MOST_ROWS)
 
 
@@ -106,7 +103,10 @@ def _cut_loose(root: Array, diagonal: Array, held: Array) -> tuple[Array, Array]
 
 
 def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
-    rows, penalty = jnp.zeros((_rows(held.size), held.size)), sub.penalty.curvature
+    rows, penalty = (
+        jnp.zeros((sketch_rows(held.size), held.size)),
+        sub.penalty.curvature,
+    )
     diagonal = sub.norms**2 + sub.stiffness
     unit = ratio(1, jnp.sqrt(diagonal))
     linear = sub.linear.scaled(1.0, unit)
@@ -137,10 +137,10 @@ def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
     bound = jnp.maximum(remainder, least)
     images, basis = dot(root, basis.T), basis * unit[None]
     within = dot(images.T, images)
-    within += _SOFT_DAMPING * dot(basis, (basis * sub.damping[None] ** 2).T)
+    within += dot(basis, (basis * sub.damping[None] ** 2).T)
     if penalty is not None:
         within += dot(basis, jax.lax.map(penalty, basis).T)
-    rest = bound * diagonal + _CELL_DAMPING * sub.damping**2
+    rest = bound * diagonal + sub.damping**2
     return Sketch(
         *_cut_loose(root * jnp.sqrt(diagonal)[None], rest, held),
         _soft_directions(jnp.where(held[None], 0, basis), within, bound),

@@ -16,6 +16,9 @@ from .settings import Settings
 from .strength import first_strength
 from .subproblem import Penalty, Subproblem
 
+# They give the norm of a column to a quarter.
+_PROBES = 8
+
 
 class Pool(NamedTuple):
     """Samples at nearby points, which average to one at their mean point."""
@@ -69,6 +72,7 @@ def subproblem(
     last: tuple[Array, Array],
     along: Array,
     settings: Settings,
+    probes: int = _PROBES,
 ) -> tuple[Subproblem, Array, Array]:
     """Also the norms behind its scales, and the predictions' slope `along` a move.
 
@@ -86,7 +90,9 @@ def subproblem(
     slope = with_prior(problem, site.slope, weights.prior)
     relative = with_prior(problem, jnp.where(data.used, 1 / site.size, 0), 1.0)
     rows = jnp.stack([relative, slope, slope * with_prior(problem, weights.ours)])
-    (norms, weighted, noisy), gradient = linear.probed(keys[0], rows, slope * residual)
+    (norms, weighted, noisy), gradient = linear.probed(
+        keys[0], rows, slope * residual, probes
+    )
     norms = jnp.maximum(norms, settings.scale_memory * last[0])
     scale = scales(problem, point, norms, settings)
     large = large_steps(problem, point, scale, norms)

@@ -16,7 +16,7 @@ from .._optimizers import PreconditionState, photons_spent, sample_size
 from .._optimizers.arguments import require
 from .._optimizers.sampling import GradFn, draw_gradient, is_float, is_masked, run_if
 from .._problem import Forward, Layout, Problem
-from .curvature import Sketch, no_curvature
+from .curvature import no_curvature
 from .refresh import Metric, Objective, refresh
 from .scales import sizes
 from .settings import Settings
@@ -40,9 +40,6 @@ _LEAST_SAMPLE = 4.0
 # But it need not pass this share of them. It then doubles in about 60 steps, which the
 # parameters can follow.
 _ENOUGH_SAMPLE = 1 / 100
-# A large map's cells jitter apart, and bend the light by this share of what they would
-# in step.
-_APART = 1 / 16
 # A start is too dark while its maps would fit best with this share less absorption.
 _TOO_DARK = 0.3
 # In large moves and in an unknown's own sizes, before the step size. Clipping more
@@ -165,8 +162,7 @@ def precondition(
         )
         bounds = (0.0, 0.0) if _fit is None else (_fit.lower, _fit.upper)
         updates, memory = _step(updates, params, memory, bounds)
-        apart = _APART if isinstance(memory.metric.curvature, Sketch) else 1
-        share = jnp.minimum(_LEAST_SAMPLE * apart * memory.jitter, _ENOUGH_SAMPLE)
+        share = jnp.minimum(_LEAST_SAMPLE * memory.jitter, _ENOUGH_SAMPLE)
         updates, inner_state = wrapped.update(
             updates,
             state.inner_state,

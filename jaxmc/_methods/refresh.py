@@ -18,11 +18,11 @@ from .._jacobians.numerics import choose, ratio
 from .._optimizers.sampling import is_float
 from .._problem import Data, Forward, Model, Problem, Unknowns
 from . import schedule
-from .curvature import Sketch, Spectrum, curvature_of
+from .curvature import Sketch, Spectrum, curvature_of, sketch_rows
 from .dark_start import absorption
 from .gauss_newton import default_method
 from .linearization import Pool, site_of, subproblem
-from .residuals import weigh
+from .residuals import Loss, weigh
 
 # Of a refresh's photons. A prediction only shows the data's size and our noise.
 _SHARE_OF_PREDICTION = 1 / 4
@@ -164,12 +164,14 @@ def refresh(
             *(keys[2], plain, site, system.prepared(linear, point.size)),
             *(Pool(noisy, point), weights, (0 * point, problem.strength)),
             *(maps, settings),
+            # The norm that comes out furthest too low shortens all steps of a sketch.
+            probes=sketch_rows(point.size),
         )
         ours = weights.ours if fit else weights.root * noisy.deviation
         # A small sample's own noise must not pass for light.
-        seen = (weights.root * x for x in (sample.mean, sample.deviation))
-        total, own_noise, noise = (jnp.sum(x**2) for x in (*seen, ours))
-        relative = ratio(noise, jnp.maximum(total - own_noise, noise / 8))
+        light = Loss.of(weights.root * sample.mean, weights.root[None] * sample.errors)
+        noise = jnp.sum(ours**2) / 2
+        relative = ratio(noise, jnp.maximum(light.value, noise / 8))
         # Each half of that sample then predicts with a relative variance of 1 / 2.
         enough = (4 if problem.model.simulations else 0) * size * relative
         darkness = ratio(maps, jnp.sum((site.slope * shading) ** 2))

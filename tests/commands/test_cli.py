@@ -18,9 +18,8 @@ PROCESS_WIDE = ("use_all_cores", "keep_loops_rolled", "use_compilation_cache")
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(in_a_folder, tmp_path, monkeypatch):
     """An empty working folder, and a `main` that leaves this process as it is."""
-    monkeypatch.chdir(tmp_path)
     for name in PROCESS_WIDE:
         monkeypatch.setattr(cli, name, lambda: None)
     return tmp_path

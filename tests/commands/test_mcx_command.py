@@ -22,9 +22,8 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def mcx(tmp_path, monkeypatch, capsys):
+def mcx(in_a_folder, monkeypatch, capsys):
     """Runs the executable's function, and returns its status, output and errors."""
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
     monkeypatch.setattr(commands.gc, "freeze", lambda: None)
 

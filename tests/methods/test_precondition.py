@@ -143,6 +143,18 @@ def test_the_sketch_of_a_large_matrix_gives_short_steps_and_keeps_stiff_directio
     assert values[0] > 1e-3 and 0.9 < values[-1] < 2
 
 
+def test_the_steps_of_many_independent_cells_are_near_newtons():
+    rng, size = np.random.default_rng(0), 8192
+    mixing = np.linalg.qr(rng.normal(size=(64, 64)))[0]
+    optimizer = jaxmc.precondition(
+        fixed(10), lambda key, x, n: x.reshape(-1, 64) @ mixing
+    )
+    # The Gauss-Newton matrix is the identity, but probes of its diagonal are noisy.
+    start, gradient = jnp.ones(size), 0.01 * rng.normal(size=size)
+    step, _ = optimizer.update(gradient, optimizer.init(start), start, key=KEY)
+    assert 1 / 3 < np.median(-step / gradient) < 1
+
+
 def test_misuse_is_explained():
     model, x = noisy(beer), jnp.ones(3)
     with pytest.raises(TypeError, match="`inner`"):
