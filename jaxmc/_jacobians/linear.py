@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._count import PhotonCount
 from .._problem import Problem
-from .numerics import dot, norm, white
+from .numerics import dot, norm
 
 Product = Callable[[Array], Array]
 
@@ -56,16 +56,14 @@ class Linear(NamedTuple):
             lambda y: self.pull(y) + other.pull(y),
         )
 
-    def probed(
-        self, key: PRNGKeyArray, rows: Array, vector: Array, count: int
-    ) -> tuple[Array, Array]:
+    def probed(self, noise: Array, rows: Array, vector: Array) -> tuple[Array, Array]:
         """The norms of its columns under each set of factors on its rows, and a pull.
 
-        Without the matrix, the norms are Hutchinson's estimates from `count` probes.
+        Without the matrix, the norms are Hutchinson's estimates from rows of `noise`.
         """
         if self.matrix is not None:
             return norm(rows[..., None] * self.matrix[None], 1), self.pull(vector)
-        probes = rows[:, None] * white(key, 1, count, vector.size)
+        probes, count = rows[:, None] * noise[None], len(noise)
         images = jax.lax.map(self.pull, jnp.concatenate([*probes, vector[None]]))
         norms = norm(images[:-1].reshape(len(rows), count, -1), 1) / count**0.5
         return norms, images[-1]

@@ -103,10 +103,8 @@ def _cut_loose(root: Array, diagonal: Array, held: Array) -> tuple[Array, Array]
 
 
 def _sketch(key: PRNGKeyArray, sub: Subproblem, held: Array) -> Sketch:
-    rows, penalty = (
-        jnp.zeros((sketch_rows(held.size), held.size)),
-        sub.penalty.curvature,
-    )
+    rows = jnp.zeros((sketch_rows(held.size), held.size))
+    penalty = sub.penalty.curvature
     diagonal = sub.norms**2 + sub.stiffness
     unit = ratio(1, jnp.sqrt(diagonal))
     linear = sub.linear.scaled(1.0, unit)

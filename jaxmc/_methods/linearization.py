@@ -72,7 +72,6 @@ def subproblem(
     last: tuple[Array, Array],
     along: Array,
     settings: Settings,
-    probes: int = _PROBES,
 ) -> tuple[Subproblem, Array, Array]:
     """Also the norms behind its scales, and the predictions' slope `along` a move.
 
@@ -91,7 +90,7 @@ def subproblem(
     relative = with_prior(problem, jnp.where(data.used, 1 / site.size, 0), 1.0)
     rows = jnp.stack([relative, slope, slope * with_prior(problem, weights.ours)])
     (norms, weighted, noisy), gradient = linear.probed(
-        keys[0], rows, slope * residual, probes
+        white(keys[0], _PROBES, residual.size), rows, slope * residual
     )
     norms = jnp.maximum(norms, settings.scale_memory * last[0])
     scale = scales(problem, point, norms, settings)

@@ -155,6 +155,29 @@ def test_the_steps_of_many_independent_cells_are_near_newtons():
     assert 1 / 3 < np.median(-step / gradient) < 1
 
 
+def test_the_steps_of_cells_that_each_have_a_datum_are_newtons():
+    optimizer = jaxmc.precondition(fixed(10), lambda key, x, n: 2 * x)
+    start, gradient = jnp.ones(8192), 0.01 * jax.random.normal(KEY, (8192,))
+    step, _ = optimizer.update(gradient, optimizer.init(start), start, key=KEY)
+    assert np.median(-step / gradient) == pytest.approx(1 / 4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_bright_cell_near_zero_can_return_to_its_maps_level_in_one_step():
+    def absorbed(key, mua, n_photons):
+        medium = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.0, g=0.5)
+        beam = jaxmc.Disk(position=(4.5, 4.5, 0.0), radius=4.0)
+        return jaxmc.qpat(key, medium, beam, n_photons)
+
+    truth, cell, keys = jnp.full((9, 9, 8), 0.05), (4, 4, 1), jax.random.split(KEY, 3)
+    data, mua = absorbed(keys[0], truth, 1e5), truth.at[cell].set(1e-4)
+    loss = jax.grad(jaxmc.least_squares, argnums=2)
+    gradient = loss(keys[1], absorbed, mua, data, 1e5, 1 / data)
+    optimizer = jaxmc.precondition(fixed(100_000), absorbed, weights=1 / data)
+    step, _ = optimizer.update(gradient, optimizer.init(truth), mua, key=keys[2])
+    assert 0.025 < step[cell] < 0.075
+
+
 def test_misuse_is_explained():
     model, x = noisy(beer), jnp.ones(3)
     with pytest.raises(TypeError, match="`inner`"):
