@@ -12,19 +12,18 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._count import PhotonCount
-from .._jacobians import Allowance, DiffusionJacobian, Site
+from .._jacobians import Allowance, DiffusionJacobian
 from .._jacobians.estimate import Estimate
 from .._jacobians.numerics import choose, ratio
 from .._optimizers.sampling import is_float
 from .._problem import Data, Forward, Model, Problem, Unknowns
 from . import schedule
-from .curvature import Sketch, Spectrum, curvature_of, sketch_rows
+from .curvature import Sketch, Spectrum, curvature_of
 from .dark_start import absorption
 from .gauss_newton import default_method
-from .linearization import Pool, site_of, subproblem, with_prior
+from .large_maps import for_sketch
+from .linearization import Pool, site_of, subproblem
 from .residuals import Loss, weigh
-from .settings import Settings
-from .subproblem import Subproblem
 from .svd import MOST_UNKNOWNS
 
 # Of a refresh's photons. A prediction only shows the data's size and our noise.
@@ -169,7 +168,7 @@ def refresh(
             *(maps, settings),
         )
         if point.size > MOST_UNKNOWNS:
-            sub = _for_sketch(keys[4], sub, site, maps, settings)
+            sub = for_sketch(keys[4], sub, site, maps, settings)
         ours = weights.ours if fit else weights.root * noisy.deviation
         # A small sample's own noise must not pass for light.
         light = Loss.of(weights.root * sample.mean, weights.root[None] * sample.errors)
@@ -186,35 +185,6 @@ def refresh(
 
     fits = method._calls(problem) * least <= most / 2
     return jax.lax.cond(fits, measure, lambda: (old, PhotonCount.of(0)))
-
-
-def _for_sketch(
-    key: PRNGKeyArray, sub: Subproblem, site: Site, maps: Array, settings: Settings
-) -> Subproblem:
-    """With closer norms, and a floor on the large moves in `maps` of absorption."""
-    problem, relative = sub.problem, ratio(1, site.slope * site.size)
-    rows = with_prior(
-        problem, jnp.stack([relative, relative * site.deviation / site.size])
-    )
-    # The norm that comes out furthest too low shortens all steps. Signs are exact
-    # for a column that one datum dominates.
-    shape = sketch_rows(maps.size), sub.residual.size
-    (norms, seen, noisy), _ = sub.linear.probed(
-        jax.random.rademacher(key, shape, float),
-        jnp.concatenate([jnp.ones_like(rows[:1]), rows]),
-        sub.residual,
-    )
-    # A cell that noise drives near 0 would be slow to return, as its own size is its
-    # unit. So it may jitter by its map's mean, less where its data are mostly noise.
-    means = jnp.zeros_like(maps)
-    for leaf in problem.unknowns.layout.leaves():
-        count = jnp.sum(seen[leaf] > 0, dtype=float)
-        total = jnp.sum(maps[leaf], where=seen[leaf] > 0)
-        means = means.at[leaf].set(ratio(total, count))
-    least = means / (settings.jitter + ratio(noisy, seen) ** 2)
-    large = jnp.maximum(sub.large, least / sub.scale)
-    damping = sub.damping * ratio(sub.large, large)
-    return sub._replace(norms=norms, large=large, damping=damping)
 
 
 def _as_data(data: Data, sample: Estimate) -> Array:

@@ -178,6 +178,22 @@ def test_a_bright_cell_near_zero_can_return_to_its_maps_level_in_one_step():
     assert 0.025 < step[cell] < 0.075
 
 
+@pytest.mark.slow
+def test_cells_that_hardly_change_their_data_jitter_by_a_share_of_their_size():
+    def fluence(key, mua, n_photons):
+        medium = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.0, g=0.5)
+        beam = jaxmc.Disk(position=(4.5, 4.5, 0.0), radius=4.0)
+        return jaxmc.fluence(key, medium, beam, n_photons)
+
+    mua, keys = jnp.full((9, 9, 8), 0.002), jax.random.split(KEY, 3)
+    data = fluence(keys[0], mua, 1e5)
+    loss = jax.grad(jaxmc.least_squares, argnums=2)
+    gradient = loss(keys[1], fluence, mua, data, 1e4, 1 / data)
+    optimizer = jaxmc.precondition(fixed(10_000), fluence, weights=1 / data)
+    step, _ = optimizer.update(gradient, optimizer.init(mua), mua, key=keys[2])
+    assert 0 < jnp.sqrt(jnp.mean((step / mua) ** 2)) < 1 / 4
+
+
 def test_misuse_is_explained():
     model, x = noisy(beer), jnp.ones(3)
     with pytest.raises(TypeError, match="`inner`"):
