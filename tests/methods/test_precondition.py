@@ -162,35 +162,33 @@ def test_the_steps_of_cells_that_each_have_a_datum_are_newtons():
     assert np.median(-step / gradient) == pytest.approx(1 / 4, rel=0.05)
 
 
-@pytest.mark.slow
-def test_a_bright_cell_near_zero_can_return_to_its_maps_level_in_one_step():
-    def absorbed(key, mua, n_photons):
+def first_step_in_a_volume(light, truth, mua, sample):
+    """Taken at `mua`, in a fit to the `light` of `truth` that began at the truth."""
+
+    def forward(key, mua, n_photons):
         medium = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.0, g=0.5)
         beam = jaxmc.Disk(position=(4.5, 4.5, 0.0), radius=4.0)
-        return jaxmc.qpat(key, medium, beam, n_photons)
+        return light(key, medium, beam, n_photons)
 
-    truth, cell, keys = jnp.full((9, 9, 8), 0.05), (4, 4, 1), jax.random.split(KEY, 3)
-    data, mua = absorbed(keys[0], truth, 1e5), truth.at[cell].set(1e-4)
+    keys = jax.random.split(KEY, 3)
+    data = forward(keys[0], truth, 1e5)
     loss = jax.grad(jaxmc.least_squares, argnums=2)
-    gradient = loss(keys[1], absorbed, mua, data, 1e5, 1 / data)
-    optimizer = jaxmc.precondition(fixed(100_000), absorbed, weights=1 / data)
-    step, _ = optimizer.update(gradient, optimizer.init(truth), mua, key=keys[2])
+    gradient = loss(keys[1], forward, mua, data, sample, 1 / data)
+    optimizer = jaxmc.precondition(fixed(sample), forward, weights=1 / data)
+    return optimizer.update(gradient, optimizer.init(truth), mua, key=keys[2])[0]
+
+
+@pytest.mark.slow
+def test_a_bright_cell_near_zero_can_return_to_its_maps_level_in_one_step():
+    truth, cell = jnp.full((9, 9, 8), 0.05), (4, 4, 1)
+    step = first_step_in_a_volume(jaxmc.qpat, truth, truth.at[cell].set(1e-4), 100_000)
     assert 0.025 < step[cell] < 0.075
 
 
 @pytest.mark.slow
 def test_cells_that_hardly_change_their_data_jitter_by_a_share_of_their_size():
-    def fluence(key, mua, n_photons):
-        medium = jaxmc.Volume(spacing=1.0, mua=mua, mus=1.0, g=0.5)
-        beam = jaxmc.Disk(position=(4.5, 4.5, 0.0), radius=4.0)
-        return jaxmc.fluence(key, medium, beam, n_photons)
-
-    mua, keys = jnp.full((9, 9, 8), 0.002), jax.random.split(KEY, 3)
-    data = fluence(keys[0], mua, 1e5)
-    loss = jax.grad(jaxmc.least_squares, argnums=2)
-    gradient = loss(keys[1], fluence, mua, data, 1e4, 1 / data)
-    optimizer = jaxmc.precondition(fixed(10_000), fluence, weights=1 / data)
-    step, _ = optimizer.update(gradient, optimizer.init(mua), mua, key=keys[2])
+    mua = jnp.full((9, 9, 8), 0.002)
+    step = first_step_in_a_volume(jaxmc.fluence, mua, mua, 10_000)
     assert 0 < jnp.sqrt(jnp.mean((step / mua) ** 2)) < 1 / 4
 
 
