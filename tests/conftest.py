@@ -18,6 +18,8 @@ if jax.__version_info__ < (0, 11) and "emitters" not in os.environ.get("XLA_FLAG
 keep_loops_rolled()  # and so does this
 # One device for each of pytest's workers. test_devices.py covers other set-ups.
 jax.config.update("jax_num_cpu_devices", 1)
+# The workers inherit this. Idle threads of OpenBLAS would spin on the other's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # JAX's caches hold millions of objects, which frequent collections would keep visiting.
 gc.set_threshold(50_000, 20, 100)
