@@ -109,5 +109,6 @@ def distributed(rank, port):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)  # the walks are short
     results = distributed(*sys.argv[1:]) if sys.argv[1:] else locally()
     print(json.dumps({k: np.asarray(v).tolist() for k, v in results.items()}))

@@ -17,7 +17,7 @@ import jaxmc
 from jaxmc._transport import devices, platforms, settings, tuning
 from jaxmc._transport.sums import Deposit, Sum
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 
 SETTINGS = ("XLA_FLAGS", "JAX_NUM_CPU_DEVICES")
 UNTUNED = {name: value for name, value in os.environ.items() if name not in SETTINGS}
