@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from jax.flatten_util import ravel_pytree
+from noise import KEY
 from noisy_models import noisy
 
 import jaxmc
@@ -292,7 +293,7 @@ def test_within_a_partition_a_fit_holds_the_rest():
     parts = {"fit": inner, "hold": optax.set_to_zero()}
     method = optax.partition(parts, {"x": "fit", "gain": "hold"})
     forward, start = noisy(lambda p: p["gain"] * p["x"], 0.2), {"x": 0.3, "gain": 2.0}
-    fit = jaxmc.reconstruct(jax.random.key(0), forward, 1.0, start, 2e4, method=method)
+    fit = jaxmc.reconstruct(KEY, forward, 1.0, start, 2e4, method=method)
     assert fit.params["gain"] == 2 and abs(fit.params["x"] - 0.5) < 0.02
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from noise import DATA_KEY, KEY
 from noisy_models import PROFILE, beer, exact_beer, noisy, relative_error
 
 import jaxmc
@@ -22,7 +23,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 TESTS = Path(__file__).parents[1]
 TRUTH = np.resize(PROFILE, 40)
 PROBLEM = {
-    "key": jax.random.key(0),
+    "key": KEY,
     "forward": jax.jit(noisy(beer)),
     "data": exact_beer(TRUTH),
     "init": np.full(40, 0.2),
@@ -142,7 +143,7 @@ def test_a_finished_checkpoint_gives_its_fit_again(finished):
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        ({"key": jax.random.key(1)}, "key"),
+        ({"key": DATA_KEY}, "key"),
         ({"data": PROBLEM["data"] * 1.001}, "data"),
         ({"init": np.full(40, 0.3)}, "init"),
         ({"budget": 2e6}, "budget"),
@@ -322,6 +323,7 @@ VERSION_2 = VERSION_1 | {
         "strength": "auto",
     },
 }
+STORED = PROBLEM | {"key": jax.random.key(0)}  # The old files were written with it.
 
 
 def copy_of(version, name, folder):
@@ -343,7 +345,7 @@ def test_an_old_checkpoint_loads_whole_and_resumes(version, name, tmp_path):
     assert part.status == "interrupted" and 3e5 < part.photons_used < 7e5
 
     with pytest.warns(RuntimeWarning, match="could not be compared"):
-        fit = jaxmc.reconstruct(**PROBLEM | VERSION_2[name], checkpoint=path)
+        fit = jaxmc.reconstruct(**STORED | VERSION_2[name], checkpoint=path)
     steps = len(part.history.loss)
     for column, values in part.history.items():
         np.testing.assert_array_equal(fit.history[column][:steps], values)
@@ -363,9 +365,9 @@ def test_an_old_checkpoint_knows_its_problem_and_its_end(version, tmp_path):
     path = copy_of(version, "finished", tmp_path)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="a different `data`"):
-        jaxmc.reconstruct(**PROBLEM | {"data": PROBLEM["data"] * 2}, checkpoint=path)
+        jaxmc.reconstruct(**STORED | {"data": PROBLEM["data"] * 2}, checkpoint=path)
     with pytest.warns(RuntimeWarning, match="could not be compared"):
-        assert_same(jaxmc.reconstruct(**PROBLEM, checkpoint=path), jaxmc.Fit.load(path))
+        assert_same(jaxmc.reconstruct(**STORED, checkpoint=path), jaxmc.Fit.load(path))
     assert path.read_bytes() == before
 
 
